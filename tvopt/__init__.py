@@ -1,0 +1,1 @@
+"""Track convex problems that change over time, one cheap step a sample."""

@@ -1,0 +1,1 @@
+"""Turns formulas over vectors into programs of precompiled kernels, and runs them."""

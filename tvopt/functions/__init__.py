@@ -1,0 +1,1 @@
+"""The catalogue: value, gradient, prox or projection of each function and set."""

@@ -1,0 +1,33 @@
+"""What the compiler and the methods know of a function or a set."""
+
+from dataclasses import dataclass
+
+from tvopt.engine.kernel import Kernel
+
+
+@dataclass(frozen=True)
+class Function:
+    """A convex function φ, or a set, applied to many groups of a vector at once.
+
+    Every kernel takes its own operands and then the same tail:
+
+    - `starts: Indices`, unless `elementwise`: group g is `y[starts[g]:starts[g + 1]]`;
+    - one `Floats` for each name in `data`, with one number a group;
+    - `work: Floats`, if `workspace` is not 0: that many numbers for each entry of the largest
+      group, and 64 more.
+
+    `prox(out, v, step, ...)` minimizes `step[g] * φ(u) + ‖u - v‖² / 2` in each group; a step
+    may be 0. A set has no `step` operand. `value(out, y, ...)` gives φ for each group, or for
+    a set the violation. `gradient(out, y, ...)` exists where φ is differentiable on its domain.
+    `out` never overlaps an input.
+    """
+
+    name: str
+    prox: Kernel
+    value: Kernel
+    gradient: Kernel | None = None
+    smoothness: float | None = None  # the gradient's Lipschitz constant, if it has one
+    elementwise: bool = False
+    is_set: bool = False
+    data: tuple[str, ...] = ()
+    workspace: int = 0

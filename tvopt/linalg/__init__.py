@@ -1,0 +1,1 @@
+"""Linear maps, factorizations and spectra."""
