@@ -1,0 +1,140 @@
+"""Functions and sets of one number, applied to every entry."""
+
+import math
+
+from tvopt.engine.kernel import Floats, kernel
+from tvopt.functions.arithmetic import clip, larger, smaller
+from tvopt.functions.base import Function
+from tvopt.functions.roots import wright_omega
+
+
+@kernel
+def square_prox(out: Floats, v: Floats, step: Floats) -> None:
+    for i in range(len(v)):
+        out[i] = v[i] / (1.0 + 2.0 * step[i])
+
+
+@kernel
+def square_value(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = y[i] * y[i]
+
+
+@kernel
+def square_gradient(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = 2.0 * y[i]
+
+
+@kernel
+def huber_prox(out: Floats, v: Floats, step: Floats, threshold: Floats) -> None:
+    for i in range(len(v)):
+        inside = v[i] / (1.0 + 2.0 * step[i])
+        outside = v[i] - math.copysign(2.0 * step[i] * threshold[i], v[i])
+        out[i] = inside if abs(inside) <= threshold[i] else outside
+
+
+@kernel
+def huber_value(out: Floats, y: Floats, threshold: Floats) -> None:
+    for i in range(len(y)):
+        inside = smaller(abs(y[i]), threshold[i])
+        out[i] = inside * (2.0 * abs(y[i]) - inside)
+
+
+@kernel
+def huber_gradient(out: Floats, y: Floats, threshold: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = 2.0 * clip(y[i], -threshold[i], threshold[i])
+
+
+@kernel
+def neg_log_prox(out: Floats, v: Floats, step: Floats) -> None:
+    for i in range(len(v)):
+        # The roots of u² - vu - step multiply to -step, which avoids a cancellation.
+        far = 0.5 * (abs(v[i]) + math.sqrt(v[i] * v[i] + 4.0 * step[i]))
+        out[i] = step[i] / far if v[i] < 0.0 else far
+
+
+@kernel
+def neg_log_value(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = math.inf if y[i] <= 0.0 else -math.log(y[i])
+
+
+@kernel
+def neg_log_gradient(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = math.nan if y[i] < 0.0 else -1.0 / abs(y[i])
+
+
+@kernel
+def neg_entr_prox(out: Floats, v: Floats, step: Floats) -> None:
+    for i in range(len(v)):
+        if step[i] <= 1e-300 * abs(v[i]):
+            out[i] = larger(v[i], 0.0)
+        else:
+            out[i] = step[i] * wright_omega(v[i] / step[i] - 1.0 - math.log(step[i]))
+
+
+@kernel
+def neg_entr_value(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        if y[i] <= 0.0:
+            out[i] = math.inf if y[i] < 0.0 else 0.0
+        else:
+            out[i] = y[i] * math.log(y[i])
+
+
+@kernel
+def neg_entr_gradient(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = 1.0 + math.log(y[i])
+
+
+@kernel
+def hinge_prox(out: Floats, v: Floats, step: Floats) -> None:
+    for i in range(len(v)):
+        out[i] = v[i] - clip(v[i], 0.0, step[i])
+
+
+@kernel
+def positive_part(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = larger(y[i], 0.0)
+
+
+@kernel
+def nonpos_projection(out: Floats, v: Floats) -> None:
+    for i in range(len(v)):
+        out[i] = smaller(v[i], 0.0)
+
+
+@kernel
+def zero_projection(out: Floats, v: Floats) -> None:
+    for i in range(len(v)):
+        out[i] = v[i] if math.isnan(v[i]) else 0.0
+
+
+@kernel
+def zero_violation(out: Floats, y: Floats) -> None:
+    for i in range(len(y)):
+        out[i] = abs(y[i])
+
+
+SQUARE = Function(
+    "square", square_prox, square_value, square_gradient, smoothness=2.0, elementwise=True
+)
+HUBER = Function(
+    "huber",
+    huber_prox,
+    huber_value,
+    huber_gradient,
+    smoothness=2.0,
+    elementwise=True,
+    data=("threshold",),
+)
+NEG_LOG = Function("neg_log", neg_log_prox, neg_log_value, neg_log_gradient, elementwise=True)
+NEG_ENTR = Function("neg_entr", neg_entr_prox, neg_entr_value, neg_entr_gradient, elementwise=True)
+HINGE = Function("hinge", hinge_prox, positive_part, elementwise=True)
+NONPOS = Function("nonpos", nonpos_projection, positive_part, elementwise=True, is_set=True)
+ZERO = Function("zero", zero_projection, zero_violation, elementwise=True, is_set=True)

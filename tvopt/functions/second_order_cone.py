@@ -1,0 +1,40 @@
+"""The second-order cone: the groups (t, x) with ‖x‖ ≤ t."""
+
+import math
+
+from tvopt.engine.kernel import Floats, Indices, kernel
+from tvopt.functions.arithmetic import norm2, scale
+from tvopt.functions.base import Function
+from tvopt.functions.views import group
+
+
+@kernel
+def soc_projection(out: Floats, v: Floats, starts: Indices) -> None:
+    for g in range(len(starts) - 1):
+        result, entries = group(out, starts, g), group(v, starts, g)
+        t, norm = entries[0], norm2(entries[1:])
+        if norm <= t:
+            height, factor = t, 1.0
+        elif norm <= -t:
+            height = factor = 0.0
+        else:
+            height = 0.5 * (t + norm)
+            factor = height / norm
+        scale(result, entries, factor)
+        result[0] = height
+
+
+@kernel
+def soc_distance(out: Floats, y: Floats, starts: Indices) -> None:
+    for g in range(len(starts) - 1):
+        entries = group(y, starts, g)
+        t, norm = entries[0], norm2(entries[1:])
+        if norm <= t:
+            out[g] = 0.0
+        elif norm <= -t:
+            out[g] = math.sqrt(t * t + norm * norm)
+        else:
+            out[g] = (norm - t) * math.sqrt(0.5)
+
+
+SOC = Function("soc", soc_projection, soc_distance, is_set=True)

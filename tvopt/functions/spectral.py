@@ -1,0 +1,118 @@
+"""Functions of a matrix's spectrum: the semidefinite cone and the nuclear norm.
+
+A symmetric matrix comes as its upper triangle, row by row, with the entries off the diagonal
+times √2, which preserves distances. A general matrix comes whole, in C order.
+"""
+
+import math
+
+from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
+from tvopt.functions.arithmetic import all_finite, fill, larger, norm1, scale
+from tvopt.functions.base import Function
+from tvopt.functions.views import group, matrix
+from tvopt.linalg.eigen import eigenvalues, eigenvectors
+from tvopt.linalg.lapack import gemm, gesdd, syrk
+
+_ROOT_2 = math.sqrt(2.0)
+
+
+@routine
+def _take(work: Floats, rows: int, columns: int) -> tuple[Grid, Floats]:
+    """A matrix at the front of the workspace, and what is left."""
+    return matrix(work, rows, columns), work[rows * columns :]
+
+
+@routine
+def _unpack(triangle: Floats, work: Floats) -> tuple[Floats, Grid, Floats]:
+    """Room for the eigenvalues, the symmetric matrix, and what is left of the workspace."""
+    n = int(math.sqrt(2.0 * len(triangle)))
+    A, rest = _take(work, n, n)
+    for i in range(n):
+        A[i, i] = triangle[0]
+        for j in range(1, n - i):
+            A[i, i + j] = A[i + j, i] = triangle[j] * (1.0 / _ROOT_2)
+        triangle = triangle[n - i :]
+    return rest[:n], A, rest[n:]
+
+
+@routine
+def _project(out: Floats, triangle: Floats, work: Floats) -> None:
+    values, vectors, rest = _unpack(triangle, work)
+    eigenvectors(values, vectors, rest)
+    n = len(values)
+    if math.isnan(values[0]):
+        fill(out, math.nan)
+        return
+    negatives = 0
+    for i in range(n):
+        negatives += values[i] < 0.0
+
+    # Either cancel the negative part or rebuild the positive one, whichever has lower rank.
+    cancel = 2 * negatives < n
+    first, rank = (0, negatives) if cancel else (negatives, n - negatives)
+    factor = matrix(work[first * n :], rank, n)
+    for i in range(rank):
+        root = math.sqrt(abs(values[first + i]))
+        for j in range(n):
+            factor[i, j] *= root
+    part = matrix(rest, n, n)
+    syrk(part, factor, True)
+    kept = 1.0 if cancel else 0.0
+    for i in range(n):
+        out[0] = kept * triangle[0] + part[i, i]
+        for j in range(1, n - i):
+            out[j] = kept * triangle[j] + _ROOT_2 * part[i, i + j]
+        out, triangle = out[n - i :], triangle[n - i :]
+
+
+@kernel
+def psd_projection(out: Floats, v: Floats, starts: Indices, work: Floats) -> None:
+    for g in range(len(starts) - 1):
+        _project(group(out, starts, g), group(v, starts, g), work)
+
+
+@kernel
+def psd_violation(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
+    for g in range(len(starts) - 1):
+        values, A, rest = _unpack(group(y, starts, g), work)
+        eigenvalues(values, A, rest)
+        out[g] = larger(-values[0], 0.0)
+
+
+@routine
+def _svd(entries: Floats, rows: int, work: Floats, vectors: bool) -> tuple[Grid, Floats, Grid]:
+    """The thin SVD, in the workspace. The singular values are NaN if there is none."""
+    columns = len(entries) // rows
+    k = rows if rows < columns else columns
+    scale(work, entries, 1.0)
+    A, work = _take(work, rows, columns)
+    U, work = _take(work, rows, k)
+    Vt, work = _take(work, k, columns)
+    values = work[:k]
+    if not all_finite(entries) or gesdd(U, values, Vt, A, work[k:], vectors):
+        fill(values, math.nan)
+    return U, values, Vt
+
+
+@kernel
+def nuclear_prox(
+    out: Floats, v: Floats, step: Floats, starts: Indices, rows: Floats, work: Floats
+) -> None:
+    for g in range(len(starts) - 1):
+        U, values, Vt = _svd(group(v, starts, g), int(rows[g]), work, True)
+        for i in range(len(values)):
+            shrunk = larger(values[i] - step[g], 0.0)
+            for j in range(Vt.shape[1]):
+                Vt[i, j] *= shrunk
+        gemm(matrix(group(out, starts, g), len(U), Vt.shape[1]), U, Vt)
+
+
+@kernel
+def nuclear_value(out: Floats, y: Floats, starts: Indices, rows: Floats, work: Floats) -> None:
+    for g in range(len(starts) - 1):
+        _, values, _ = _svd(group(y, starts, g), int(rows[g]), work, False)
+        out[g] = norm1(values)
+
+
+PSD = Function("psd", psd_projection, psd_violation, is_set=True, workspace=8)
+NUCLEAR = Function("nuclear", nuclear_prox, nuclear_value, data=("rows",), workspace=10)

@@ -1,0 +1,282 @@
+"""Symmetric eigenproblems, to an error of a few roundings of the matrix's norm.
+
+On small matrices LAPACK spends its time on calls and on waiting for divisions, so these get a
+Householder reduction and a QR iteration of their own. A matrix that is not finite gives NaN.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from tvopt.engine.kernel import Floats, Grid, routine
+from tvopt.linalg.lapack import syev, syevd
+
+# The largest orders at which the routines below beat LAPACK.
+_SMALL_FOR_VALUES = 96
+_SMALL_FOR_VECTORS = 96
+
+# Both are relative to the largest entry.
+_CONVERGED = 2e-16
+_NEGLIGIBLE = 1e-30
+
+
+@routine
+def eigenvalues(values: Floats, A: Grid, work: Floats) -> None:
+    """The ascending eigenvalues of a symmetric A, which is destroyed. `work` has 8n + 64."""
+    n = len(A)
+    scale = _normalize(A)
+    if math.isnan(scale):
+        _rescale(values, scale)
+    elif n > _SMALL_FOR_VALUES:
+        _rescale(values, math.nan if syev(values, A, work) else scale)
+    else:
+        diagonal, beside = work[:n], work[n : 2 * n]
+        _tridiagonalize(diagonal, beside, A, work[2 * n :])
+        _diagonalize(diagonal, beside, work, _padded(0))
+        for i in range(n):
+            values[_rank(diagonal, i)] = scale * diagonal[i]
+
+
+@routine
+def eigenvectors(values: Floats, A: Grid, work: Floats) -> None:
+    """As `eigenvalues`, and A's rows become the eigenvectors. `work` has 3n² + 2n + 64."""
+    n = len(A)
+    scale = _normalize(A)
+    if math.isnan(scale):
+        _rescale(values, scale)
+    elif n > _SMALL_FOR_VECTORS:
+        _rescale(values, math.nan if syevd(values, A, work) else scale)
+    else:
+        width = _padded(n)
+        diagonal, beside = work[:n], work[n : 2 * n]
+        basis, rest = work[2 * width : (n + 2) * width], work[(n + 2) * width :]
+        _tridiagonalize(diagonal, beside, A, rest)
+        _multiply_reflectors(basis, A, rest)
+        _diagonalize(diagonal, beside, basis, width)
+        for i in range(n):
+            rank = _rank(diagonal, i)
+            values[rank] = scale * diagonal[i]
+            vector = basis[i * width :]
+            for j in range(n):
+                A[rank, j] = vector[j]
+
+
+# LLVM vectorizes for long loops and leaves rows this short to its scalar remainder, so the
+# inner loops name their vectors: `_load` gives `_LANES` numbers that add and multiply as one.
+
+_LANES = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
+
+
+class _Lanes(numba.types.Type):
+    pass
+
+
+_lanes = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: _lanes if a == b == _lanes else None)
+    lower_builtin(operation, _Lanes, _Lanes)(
+        lambda context, builder, signature, operands: getattr(builder, instruction)(*operands)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments), align=8)
+
+
+def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+
+def _emit_repeat(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = _VECTOR(ir.Undefined)
+    for lane in range(_LANES):
+        vector = builder.insert_element(vector, arguments[0], cgutils.int32_t(lane))
+    return vector
+
+
+def _emit_total(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    a, b, c, d = (builder.extract_element(arguments[0], cgutils.int32_t(i)) for i in range(_LANES))
+    return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+
+# Offsets count entries from the start of an array, whatever its shape.
+_load = intrinsic(lambda _, array, at: (_lanes(array, numba.intp), _emit_load))
+_store = intrinsic(lambda _, array, at, x: (numba.void(array, numba.intp, x), _emit_store))
+_repeat = intrinsic(lambda _, x: (_lanes(numba.float64), _emit_repeat))
+_total = intrinsic(lambda _, x: (numba.float64(x), _emit_total))
+
+
+@routine
+def _padded(n: int) -> int:
+    return (n + _LANES - 1) // _LANES * _LANES
+
+
+@routine
+def _normalize(A: Grid) -> float:
+    """Divides A by its largest entry, which it returns, or NaN if A is not finite."""
+    entries = A.flat
+    scale = poison = 0.0
+    for i in range(A.size):
+        size = abs(entries[i])
+        scale = size if size > scale else scale
+        poison += 0.0 * size
+    if scale > 0.0:
+        for i in range(A.size):
+            entries[i] /= scale
+    return scale + poison
+
+
+@routine
+def _rescale(values: Floats, scale: float) -> None:
+    for i in range(len(values)):
+        values[i] *= scale
+
+
+@routine
+def _rank(values: Floats, i: int) -> int:
+    """Where a stable sort puts entry i. Counting has no branch to mispredict."""
+    value, rank = values[i], 0
+    for j in range(len(values)):
+        rank += (values[j] < value) | ((values[j] == value) & (j < i))
+    return rank
+
+
+@routine
+def _tridiagonalize(diagonal: Floats, beside: Floats, A: Grid, work: Floats) -> None:
+    """Reduces A from its last row up; `beside[k]` joins rows k - 1 and k.
+
+    Row k is left holding the v of its reflector I - v vᵀ. Vectors are padded with zeros, so
+    lanes that run past the block being reduced change nothing.
+    """
+    n = len(A)
+    width = _padded(n)
+    v, w = work[:width], work[width : 2 * width]
+    for j in range(width):
+        v[j] = w[j] = 0.0
+    for k in range(n - 1, 1, -1):
+        v[k] = w[k] = 0.0
+        last, others = A[k, k - 1], 0.0
+        for j in range(k - 1):
+            others += A[k, j] * A[k, j]
+        if others < _NEGLIGIBLE * _NEGLIGIBLE:
+            beside[k], factor = last, 0.0
+        else:
+            norm = math.copysign(math.sqrt(others + last * last), last)
+            beside[k], factor = -norm, 1.0 / math.sqrt(norm * (norm + last))
+            A[k, k - 1] = last + norm
+        for j in range(k):
+            v[j] = A[k, j] = factor * A[k, j]
+
+        curvature = _repeat(0.0)
+        for j in range(0, k, _LANES):
+            product = _repeat(0.0)
+            for i in range(k):
+                product = product + _repeat(v[i]) * _load(A, i * n + j)
+            _store(w, j, product)
+            curvature = curvature + product * _load(v, j)
+        for j in range(k, _padded(k)):
+            w[j] = 0.0
+        half = _repeat(0.5 * _total(curvature))
+        for j in range(0, k, _LANES):
+            _store(w, j, _load(w, j) - half * _load(v, j))
+        for j in range(0, k, _LANES):
+            vj, wj = _load(v, j), _load(w, j)
+            for i in range(k):
+                at = i * n + j
+                _store(A, at, _load(A, at) - _repeat(v[i]) * wj - _repeat(w[i]) * vj)
+    for k in range(n):
+        diagonal[k] = A[k, k]
+    if n > 1:
+        beside[1] = A[1, 0]
+
+
+@routine
+def _multiply_reflectors(basis: Floats, A: Grid, v: Floats) -> None:
+    """Fills the padded rows of `basis` with the vectors in which A is tridiagonal."""
+    n = len(A)
+    width = _padded(n)
+    for j in range(len(basis)):
+        basis[j] = 0.0
+    for j in range(width):
+        v[j] = 0.0
+    for i in range(n):
+        basis[i * width + i] = 1.0
+    for k in range(2, n):
+        for j in range(k):
+            v[j] = A[k, j]
+        for row in range(0, k * width, width):
+            product = _repeat(0.0)
+            for j in range(0, k, _LANES):
+                product = product + _load(basis, row + j) * _load(v, j)
+            along = _repeat(_total(product))
+            for j in range(0, k, _LANES):
+                _store(basis, row + j, _load(basis, row + j) - along * _load(v, j))
+
+
+@routine
+def _diagonalize(diagonal: Floats, beside: Floats, basis: Floats, width: int) -> None:
+    """QR iteration with Wilkinson's shift, which also rotates `width` columns of `basis`."""
+    for last in range(len(diagonal) - 1, 0, -1):
+        for _ in range(60):  # it converges for every matrix, mostly in two sweeps
+            coupling = beside[last]
+            if abs(coupling) <= _CONVERGED:
+                break
+            gap = 0.5 * (diagonal[last - 1] - diagonal[last])
+            radius = math.copysign(math.sqrt(gap * gap + coupling * coupling), gap)
+            shift = diagonal[last] - coupling * coupling / (gap + radius)
+            _sweep(diagonal, beside, last, shift, basis, width)
+
+
+@routine
+def _sweep(
+    diagonal: Floats, beside: Floats, last: int, shift: float, basis: Floats, width: int
+) -> None:
+    """One explicitly shifted QR step on the rows up to `last`.
+
+    Each cosine is a leading minor of the shifted matrix over a running norm. Minors and squared
+    norms obey recurrences with no root or division, so no rotation waits for the one before.
+    """
+    minor = gamma = diagonal[0] - shift
+    previous = square = norm = inverse = 1.0
+    sine = 0.0
+    for i in range(last):
+        # A floor under the coupling keeps the norm positive, so the matrix need not be split.
+        coupling = beside[i + 1] if abs(beside[i + 1]) > _NEGLIGIBLE else _NEGLIGIBLE
+        square = minor * minor + coupling * coupling * square
+        root = math.sqrt(square)
+        beside[i] = sine * root * inverse
+        inverse = 1.0 / root
+        cosine, sine, norm = minor * inverse, coupling * norm * inverse, root
+        previous, minor = minor, (diagonal[i + 1] - shift) * minor - coupling * coupling * previous
+        following = cosine * minor * inverse
+        diagonal[i], gamma = diagonal[i + 1] + (gamma - following), following
+        if not 1e-100 < square < 1e100:
+            previous, minor = cosine, minor * inverse
+            square = norm = inverse = 1.0
+
+        c, s = _repeat(cosine), _repeat(sine)
+        for at in range(i * width, (i + 1) * width, _LANES):
+            upper, lower = _load(basis, at), _load(basis, at + width)
+            _store(basis, at, c * upper + s * lower)
+            _store(basis, at + width, c * lower - s * upper)
+    beside[last] = sine * minor * inverse
+    diagonal[last] = gamma + shift
