@@ -1,0 +1,224 @@
+"""A recorded signal."""
+
+import datetime
+from typing import Any, Literal
+
+import numpy as np
+
+from tvopt.errors import SignalError
+from tvopt.packing import Array
+from tvopt.signals.entries import NotNumeric, first_index, in_entry, is_pandas, to_numbers
+from tvopt.signals.filling import blend, fill_gaps
+from tvopt.signals.timeline import Timeline
+from tvopt.signals.times import NAIVE, NUMBERS, Times
+
+
+class Table:
+    """A recorded signal, callable as `table(t)`.
+
+    Args:
+        values: An array with time on its first axis, or a pandas Series or DataFrame. It is
+            copied, and its rows may come in any order.
+        times: A number or datetime for each row. By default, the index of `values`.
+        between: Between two rows, `"hold"` the earlier one or go `"linear"` to the later.
+        missing: On NaN, `"raise"`, `"hold"` the last known value or fill in `"linear"`.
+        offsets: Stack the values at `t + offset` on a new first axis, for a forecast horizon or
+            a rolling window. Numbers for numeric times, timedeltas for datetimes.
+
+    A time before the first row or after the last is a `SignalError`.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        times: Any = None,
+        *,
+        between: Literal["hold", "linear"] = "hold",
+        missing: Literal["raise", "hold", "linear"] = "raise",
+        offsets: Any = None,
+    ) -> None:
+        _check_choice("between", between, ("hold", "linear"))
+        _check_choice("missing", missing, ("raise", "hold", "linear"))
+        source = _Source(values, times)
+        order = source.order()
+        self._between = between
+        self._values = np.ascontiguousarray(source.values[order])
+        self._timeline = Timeline(source.times[order])
+        self._is_trimmed = False
+        if missing == "raise":
+            source.refuse_missing()
+        else:
+            self._fill_gaps(linear=missing == "linear")
+        self._offsets = None if offsets is None else _read_offsets(offsets, source.times.kind)
+        self._shape: tuple[int, ...] = self._values.shape[1:]
+        # The positions of the first and last time that can be sampled.
+        self._earliest, self._latest = self._timeline.positions[[0, -1]].tolist()
+        if self._offsets is not None:
+            self._shape = (len(self._offsets), *self._shape)
+            self._earliest -= self._offsets.min()
+            self._latest -= self._offsets.max()
+
+    def __call__(self, t: Any) -> Any:
+        """The value at time `t`: a new array, or a number."""
+        block, error = self._sample(Times.one(t))
+        if error is not None:
+            raise error
+        return block[0].copy()
+
+    def __repr__(self) -> str:
+        times = self._timeline.times
+        return (
+            f"<Table of {len(times)} rows from {times.at(0)} to {times.at(-1)}, "
+            f"giving shape {self._shape}, between={self._between!r}>"
+        )
+
+    def _sample(self, times: Times) -> tuple[Array, SignalError | None]:
+        """The values at the leading times that are covered, and the error for the next.
+
+        The values may be a view of the table's own.
+        """
+        positions, rounding, error = self._cover(times)
+        return self._look_up(positions, rounding), error
+
+    def _first_value(self) -> Array:
+        return self._look_up(np.array([self._earliest]), 0.0)[0].copy()
+
+    def _cover(self, times: Times) -> tuple[Array, float, SignalError | None]:
+        """The positions of the leading times that are covered, their rounding, and the error."""
+        try:
+            positions, rounding = self._timeline.place(times)
+        except SignalError as error:
+            return np.empty(0), 0.0, error
+        is_outside = (positions < self._earliest - rounding) | (positions > self._latest + rounding)
+        if not is_outside.any():
+            return positions, rounding, None
+        count = int(is_outside.argmax())
+        return positions[:count], rounding, self._outside(times.at(count))
+
+    def _look_up(self, positions: Array, rounding: float) -> Array:
+        if len(positions) == 0:
+            return np.empty((0, *self._shape))
+        if self._offsets is not None:
+            positions = positions[:, None] + self._offsets
+        elif consecutive := self._timeline.consecutive_rows(positions, rounding):
+            return self._values[consecutive]
+        rows = self._timeline.rows_in_force(positions, rounding)
+        held = self._values.take(rows, axis=0)
+        if self._between == "hold":
+            return held
+        following = self._values.take(rows + 1, axis=0, mode="clip")
+        return blend(held, following, self._timeline.fractions(positions, rows, rounding))
+
+    def _fill_gaps(self, *, linear: bool) -> None:
+        """Fill what can be filled, and drop the rows at either end that stay incomplete."""
+        flat = self._values.reshape(len(self._values), -1)
+        fill_gaps(flat, self._timeline.positions, linear=linear)
+        complete = np.flatnonzero(~np.isnan(flat).any(axis=1))
+        if len(complete) == 0:
+            raise SignalError(
+                "No row of the table is complete, even with its gaps filled. "
+                "Drop the columns that have no values."
+            )
+        if len(complete) < len(flat):
+            self._is_trimmed = True
+            self._values = self._values[complete]
+            self._timeline = Timeline(self._timeline.times[complete])
+
+    def _outside(self, t: Any) -> SignalError:
+        times = self._timeline.times
+        subject, trimmed = f"The time {t} is", ""
+        if self._offsets is not None:
+            unit = "" if times.kind == NUMBERS else " seconds"
+            reach = f"{self._offsets.min():g} to {self._offsets.max():g}{unit}"
+            subject = f"With offsets from {reach}, the time {t} reaches"
+        if self._is_trimmed:
+            trimmed = " without the rows at its ends whose missing values cannot be filled"
+        return SignalError(
+            f"{subject} outside the table, which runs from {times.at(0)} to {times.at(-1)}"
+            f"{trimmed}. Sample within that range, or extend the table."
+        )
+
+
+class _Source:
+    """A table's times and values in the user's order, so that messages name the user's rows."""
+
+    def __init__(self, values: Any, times: Any) -> None:
+        if times is None and not is_pandas(values, "Series", "DataFrame"):
+            raise SignalError(
+                "A Table needs times: pass Table(values, times), or a pandas Series or DataFrame "
+                "that is indexed by time."
+            )
+        self.times = Times.of(values.index if times is None else times, "the table's times")
+        self.columns = list(values.columns) if is_pandas(values, "DataFrame") else None
+        try:
+            self.values = to_numbers(values, allow_missing=True)
+        except NotNumeric as fault:
+            raise SignalError(
+                f"The table holds {fault.found}{self._place(fault.index)} where numbers are "
+                "expected. Keep only numeric columns, with the times as the index; pd.read_csv "
+                "reads markers of missing values with na_values=."
+            ) from None
+        if self.values.shape[:1] != (len(self.times),):
+            raise SignalError(
+                f"The table has {len(self.times)} times, but its values have shape "
+                f"{self.values.shape}. Put time on the first axis, one row for each time."
+            )
+
+    def order(self) -> Array:
+        """The rows from oldest to newest."""
+        ticks = self.times.values if self.times.kind == NUMBERS else self.times.values.asi8
+        order = np.argsort(ticks, kind="stable")
+        repeats = np.flatnonzero(np.diff(ticks[order]) == 0)
+        if len(repeats):
+            first = repeats[order[repeats + 1].argmin()]
+            remedy = "Keep one row for each time, as with data.groupby(level=0).mean()."
+            if self.times.kind == NAIVE:
+                remedy += " If clocks went back then, use tz_localize(zone, ambiguous='infer')."
+            raise SignalError(
+                f"The table has duplicate times: rows {order[first]} and {order[first + 1]} are "
+                f"both at {self.times.at(order[first])}. {remedy}"
+            )
+        return order
+
+    def refuse_missing(self) -> None:
+        is_missing = np.isnan(self.values)
+        if is_missing.any():
+            raise SignalError(
+                f"The table has a missing value (NaN){self._place(first_index(is_missing))}. "
+                "Fill the gaps with Table(..., missing='hold') or missing='linear'."
+            )
+
+    def _place(self, index: tuple[int, ...]) -> str:
+        if not index or index[0] >= len(self.times):
+            return in_entry(index)
+        row = f" in row {index[0]} (t = {self.times.at(index[0])})"
+        if self.columns is not None:
+            return f"{row}, column {self.columns[index[1]]!r}"
+        return row + in_entry(index[1:])
+
+
+def _check_choice(option: str, choice: object, choices: tuple[str, ...]) -> None:
+    if choice not in choices:
+        raise SignalError(f"A Table's {option}= must be one of {choices}; got {choice!r}.")
+
+
+def _read_offsets(offsets: Any, kind: str) -> Array:
+    """The offsets as numbers: seconds, where the times are datetimes."""
+    items = list(offsets) if np.iterable(offsets) and not isinstance(offsets, str) else []
+    if not items:
+        raise SignalError(f"A Table's offsets= must be a non-empty sequence; got {offsets!r}.")
+    is_duration = [isinstance(item, datetime.timedelta | np.timedelta64) for item in items]
+    if kind == NUMBERS:
+        if any(is_duration):
+            raise SignalError("The table's times are numbers, so its offsets must be numbers too.")
+        return Times.of(items, "the table's offsets").seconds
+    if not all(is_duration):
+        # A bare 1 could mean a second, an hour or a row.
+        raise SignalError(
+            "The table's times are datetimes, so its offsets must be timedeltas, such as "
+            f"pd.to_timedelta(range(24), unit='h'); got {items[is_duration.index(False)]!r}."
+        )
+    import pandas as pd
+
+    in_seconds = pd.to_timedelta(items) / pd.Timedelta(seconds=1)
+    return Times.of(in_seconds, "the table's offsets").seconds

@@ -1,0 +1,212 @@
+"""From a parameter's signal to validated flat values."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.errors import SignalError
+from tvopt.packing import Array, Field
+from tvopt.signals.attributes import (
+    Fault,
+    Limits,
+    entry_fault,
+    first_fault,
+    is_only_pattern,
+    sparse_fault,
+    structure_checks,
+)
+from tvopt.signals.entries import NotNumeric, describe, in_entry, is_pandas, to_numbers
+from tvopt.signals.table import Table
+from tvopt.signals.times import Times
+
+Signal = Callable[[Any], Any]
+
+
+def as_signal(signal: Any, name: str) -> Signal | None:
+    """What the user gave as the signal of parameter `name`, as a callable. None stays None."""
+    if is_pandas(signal, "Series", "DataFrame"):
+        try:
+            return Table(signal)
+        except SignalError as error:
+            raise SignalError(f"Parameter {name!r}: {error}") from None
+    if signal is None or callable(signal):
+        return signal
+    raise SignalError(
+        f"The signal of parameter {name!r} must be a function of t, a Table, a Series or a "
+        f"DataFrame; got {describe(signal)}. Use Table(values, times) for a recorded array, and "
+        "the parameter's value for a constant."
+    )
+
+
+class Feed:
+    """The values of one parameter, as flat float64 vectors.
+
+    `lower <= flat <= upper` is the entrywise part of their validation, and `entrywise` says
+    that there is no other part and that the flat vector is the value itself.
+    """
+
+    def __init__(
+        self, field: Field, attributes: dict[str, Any], signal: Any, may_be_infinite: Array
+    ) -> None:
+        self.field = field
+        self.signal = as_signal(signal, field.name)
+        self._packing = field.parts[0]
+        self._attributes = dict(attributes)
+        self._limits = Limits(self._attributes, self._packing, may_be_infinite)
+        self._checks = structure_checks(self._attributes, self._packing)
+        self.lower, self.upper = self._limits.lower, self._limits.upper
+        self.entrywise = self._packing.is_plain and not self._checks
+
+    def pack(self, value: Any, t: Any) -> Array:
+        """Validate the value for time `t` (None for the parameter's own) as a new flat vector."""
+        if sp.issparse(value) and value.dtype.kind != "c" and is_only_pattern(self._checks):
+            self._check_shape(value.shape, t)
+            fault = sparse_fault(self._attributes, self._packing, value)
+        else:
+            block, fault = self._passing(self._dense(value, t)[np.newaxis])
+            value = None if fault else block[0]
+        if fault is None:
+            flat = self._packing.pack(value)
+            fault = self._limits.fault(flat)
+        if fault is not None:
+            raise self._error(fault, t)
+        return flat
+
+    def sample(self, times: Times) -> tuple[Array, BaseException | None]:
+        """A row for each of the leading samples that are good, and the error for the next.
+
+        The rows may not have been checked against `lower` and `upper`. They may be a view of
+        a table, so they are not to be written to.
+        """
+        if isinstance(self.signal, Table):
+            block, error = self._read(self.signal, times)
+        else:
+            block, error = self._call(times)
+            if not self._packing.is_plain:
+                return block, error
+        block, fault = self._passing(block.reshape(len(block), *self._packing.shape))
+        if fault is not None:
+            error = self._error(fault, times.at(fault.sample))
+        return self._pack_block(block), error
+
+    def check_range(self, times: Times) -> None:
+        """Raise at once if the signal is a table of the wrong shape or does not cover `times`."""
+        if isinstance(self.signal, Table) and len(times):
+            self._check_table_shape(self.signal, times.at(0))
+            *_, error = self.signal._cover(times)
+            if error is not None:
+                raise self._named(error)
+
+    def first_value(self) -> Array | None:
+        """A table's earliest value, in the parameter's shape. None for any other signal."""
+        if not isinstance(self.signal, Table):
+            return None
+        self._check_table_shape(self.signal, None)
+        return self.signal._first_value().reshape(self._packing.shape)
+
+    def _read(self, table: Table, times: Times) -> tuple[Array, BaseException | None]:
+        nothing = np.empty((0, self.field.size))
+        if len(times) == 0:
+            return nothing, None
+        if not self._fits_table(table):
+            return nothing, self._table_shape_error(table, times.at(0))
+        block, error = table._sample(times)
+        return block, None if error is None else self._named(error)
+
+    def _call(self, times: Times) -> tuple[Array, BaseException | None]:
+        """Call the signal for each time, until something goes wrong."""
+        block = np.empty((len(times), self.field.size))
+        signal, shape = self.signal, self._packing.shape
+        if signal is None:
+            return block[:0], SignalError(f"Parameter {self.field.name!r} has no signal.")
+        # Floats of the right shape go straight into the block, and are checked together later.
+        is_plain = self._packing.is_plain
+        shaped = block.reshape(len(times), *shape) if is_plain else block
+        takes_float = is_plain and self.field.size == 1
+        count = 0
+        try:
+            for t in times:
+                try:
+                    value = signal(t)
+                except Exception as cause:
+                    raise SignalError(
+                        f"The signal of parameter {self.field.name!r} raised "
+                        f"{type(cause).__name__} at t = {t}: {cause}"
+                    ) from cause
+                if type(value) is np.ndarray:
+                    is_ready = is_plain and value.shape == shape and value.dtype.kind == "f"
+                else:
+                    is_ready = takes_float and isinstance(value, float)
+                if is_ready:
+                    shaped[count] = value
+                else:
+                    block[count] = self.pack(value, t)
+                count += 1
+        except (SignalError, KeyboardInterrupt) as error:
+            return block[:count], error
+        return block, None
+
+    def _dense(self, value: Any, t: Any) -> Array:
+        try:
+            array = to_numbers(value)
+        except NotNumeric as fault:
+            found = fault.found + in_entry(fault.index)
+            raise self._error(Fault(0, "numbers", found), t) from None
+        self._check_shape(array.shape, t)
+        return array.reshape(self._packing.shape)
+
+    def _passing(self, block: Array) -> tuple[Array, Fault | None]:
+        """The leading samples that pass all but the limits, and the fault of the next."""
+        fault = None
+        if block.dtype.kind == "c" and not self._packing.is_complex:
+            fault = entry_fault(block, block.imag != 0, "real values")
+            block = block.real if fault is None else block.real[: fault.sample]
+        fault = first_fault(self._checks, block) or fault
+        return block if fault is None else block[: fault.sample], fault
+
+    def _pack_block(self, block: Array) -> Array:
+        dense = block.reshape(len(block), math.prod(self._packing.shape))
+        if not self._packing.is_plain:
+            entries, sources, weights = self._packing.triplets()
+            gather = sp.csr_array(
+                (weights.conj(), (sources, entries)), (self.field.size, dense.shape[1])
+            )
+            dense = (gather @ dense.T).T.real
+        return np.ascontiguousarray(dense)
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        expected = self._packing.shape
+        return shape == expected or math.prod(shape) == math.prod(expected) == 1
+
+    def _fits_table(self, table: Table) -> bool:
+        # A one-column frame stands for a scalar, also along a horizon.
+        is_scalar_horizon = table._offsets is not None and table._shape[1:] == (1,)
+        return self._fits(table._shape) or (is_scalar_horizon and self._fits(table._shape[:1]))
+
+    def _check_shape(self, shape: tuple[int, ...], t: Any) -> None:
+        if not self._fits(shape):
+            found = f"shape {shape}" if shape else "a scalar"
+            raise self._error(Fault(0, f"shape {self._packing.shape}", found), t)
+
+    def _check_table_shape(self, table: Table, t: Any) -> None:
+        if not self._fits_table(table):
+            raise self._table_shape_error(table, t)
+
+    def _table_shape_error(self, table: Table, t: Any) -> SignalError:
+        layout = "A table has a row for each time, and its columns are a vector's entries"
+        if table._offsets is not None:
+            layout += "; with offsets, the horizon is the first axis and the columns the second"
+        found = f"shape {table._shape} from its table. {layout}"
+        return self._error(Fault(0, f"shape {self._packing.shape}", found), t)
+
+    def _error(self, fault: Fault, t: Any) -> SignalError:
+        when = ", in its value" if t is None else f" at t = {t}"
+        return SignalError(
+            f"Parameter {self.field.name!r}{when}: expected {fault.expected}, got {fault.found}."
+        )
+
+    def _named(self, error: SignalError) -> SignalError:
+        return SignalError(f"Parameter {self.field.name!r}: {error}")
