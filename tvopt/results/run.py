@@ -1,0 +1,138 @@
+"""The record of many samples."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tvopt.errors import Error
+from tvopt.packing import Array, Field
+from tvopt.results import tables
+from tvopt.results.lookup import find_constraint, find_variable
+from tvopt.signals.times import NUMBERS, Times
+
+
+class Run:
+    """What `track`, `run` and `reference` return: a row for each sample.
+
+    Attributes:
+        reference: The `Run` of exact solutions at the same times, or None.
+        settings: The method's name and options.
+    """
+
+    def __init__(
+        self,
+        *,
+        times: Times,
+        variables: Sequence[Field],
+        primal: Array,
+        constraints: Sequence[Field],
+        duals: Array,
+        columns: dict[str, Array],
+        settings: dict[str, Any],
+        seconds: float,
+        reference: "Run | None" = None,
+        explanation: Callable[[], str] | None = None,
+        certify: Callable[[], Any] | None = None,
+        omitted: Sequence[Field] = (),
+        loaded: bool = False,
+    ) -> None:
+        self.reference = reference
+        self.settings = settings
+        self._times = times
+        self._variables, self._primal, self._omitted = variables, primal, omitted
+        self._constraints, self._duals = constraints, duals
+        self._columns = columns
+        self._seconds = seconds
+        self._explanation = explanation
+        self._certify = certify
+        self._certificate: Any = None
+        self._is_loaded = loaded
+
+    @property
+    def times(self) -> Any:
+        """The sample times: a read-only array of numbers, or a `DatetimeIndex`."""
+        times = self._times.values.view()
+        if self._times.kind == NUMBERS:
+            times.flags.writeable = False
+        return times
+
+    def value(self, variable: Any) -> Array:
+        """A copy of the trajectory of a variable, or of the one so named, with time first."""
+        return self._field(variable).read(self._primal)
+
+    def dual(self, constraint: Any) -> Any:
+        """A copy of a constraint's multipliers with time first, in CVXPY's signs and shapes.
+
+        A position in the problem's list of constraints works too. A cone gives a list of arrays.
+        """
+        return find_constraint(constraint, self._constraints).read(self._duals)
+
+    def to_frame(self, variable: Any = None) -> Any:
+        """A DataFrame indexed by time: the metrics, or a column for each entry of `variable`."""
+        if variable is None:
+            return tables.metrics_frame(self._times, self._columns)
+        field = self._field(variable)
+        return tables.trajectory_frame(self._times, field.name, field.read(self._primal))
+
+    def summary(self) -> Any:
+        """The run in a few figures, as a Series.
+
+        `steady_*` is the mean magnitude over the second half of the samples, and `worst_*` the
+        largest over all of them. `speedup` is the time of a reference solve over that of a
+        sample. What was not measured is NaN.
+        """
+        import pandas as pd
+
+        return pd.Series(self._figures(), dtype=object)
+
+    def certificate(self) -> Any:
+        """The bound that theory gives for this run, beside the error that was measured."""
+        if self._certificate is None:
+            if self._certify is None:
+                raise Error("This run has no certificate. To get one, track with reference=True.")
+            self._certificate = self._certify()
+        return self._certificate
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def __repr__(self) -> str:
+        return f"<{self._title()}>"
+
+    def _repr_html_(self) -> str:
+        return tables.summary_html(self._title(), self._figures(), self._explain())
+
+    def _field(self, variable: Any) -> Field:
+        return find_variable(variable, self._variables, self._omitted, by_name=self._is_loaded)
+
+    def _explain(self) -> str | None:
+        return None if self._explanation is None else str(self._explanation())
+
+    def _title(self) -> str:
+        title = f"Run of {len(self)} sample{'s' * (len(self) != 1)}"
+        if len(self):
+            title += f" from {self._times.at(0)} to {self._times.at(-1)}"
+        if "method" in self.settings:
+            title += f" by {self.settings['method']}"
+        return title if self.reference is None else f"{title}, with a reference"
+
+    def _figures(self) -> dict[str, Any]:
+        own = _ratio(self._seconds, len(self))
+        exact = math.nan
+        if self.reference is not None:
+            status = self._columns.get("status", self.reference._columns.get("status"))
+            solves = len(self) if status is None else np.count_nonzero(status)
+            exact = _ratio(self.reference._seconds, solves)
+        return {
+            "samples": len(self),
+            "method": self.settings.get("method"),
+            "seconds_per_sample": own,
+            **tables.steady_and_worst(self._columns),
+            "speedup": _ratio(exact, own),
+        }
+
+
+def _ratio(numerator: float, denominator: Any) -> float:
+    return float(numerator / denominator) if denominator > 0 else math.nan
