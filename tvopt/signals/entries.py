@@ -95,6 +95,8 @@ def _stack(items: Any, allow_missing: bool) -> Array:
 def _from_objects(objects: Array, allow_missing: bool) -> Array:
     if objects.ndim == 1 and objects.size and _is_array(objects[0]):
         return _stack(objects, allow_missing)
+    if set(map(type, objects.flat)) <= {float, int, bool}:  # a frame of mixed dtypes
+        return objects.astype(float)
     result = np.full(objects.shape, np.nan, dtype=complex)
     numeral = None
     for index, entry in np.ndenumerate(objects):

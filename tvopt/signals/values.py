@@ -53,6 +53,8 @@ class Feed:
     ) -> None:
         self.field = field
         self.signal = as_signal(signal, field.name)
+        # A subclass may have changed what a call gives, so it counts as any other function.
+        self._table = self.signal if type(self.signal) is Table else None
         self._packing = field.parts[0]
         self._attributes = dict(attributes)
         self._limits = Limits(self._attributes, self._packing, may_be_infinite)
@@ -81,8 +83,8 @@ class Feed:
         The rows may not have been checked against `lower` and `upper`. They may be a view of
         a table, so they are not to be written to.
         """
-        if isinstance(self.signal, Table):
-            block, error = self._read(self.signal, times)
+        if self._table is not None:
+            block, error = self._read(self._table, times)
         else:
             block, error = self._call(times)
             if not self._packing.is_plain:
@@ -94,18 +96,18 @@ class Feed:
 
     def check_range(self, times: Times) -> None:
         """Raise at once if the signal is a table of the wrong shape or does not cover `times`."""
-        if isinstance(self.signal, Table) and len(times):
-            self._check_table_shape(self.signal, times.at(0))
-            *_, error = self.signal._cover(times)
+        if self._table is not None and len(times):
+            self._check_table_shape(self._table, times.at(0))
+            *_, error = self._table._cover(times)
             if error is not None:
                 raise self._named(error)
 
     def first_value(self) -> Array | None:
         """A table's earliest value, in the parameter's shape. None for any other signal."""
-        if not isinstance(self.signal, Table):
+        if self._table is None:
             return None
-        self._check_table_shape(self.signal, None)
-        return self.signal._first_value().reshape(self._packing.shape)
+        self._check_table_shape(self._table, None)
+        return self._table._first_value().reshape(self._packing.shape)
 
     def _read(self, table: Table, times: Times) -> tuple[Array, BaseException | None]:
         nothing = np.empty((0, self.field.size))
