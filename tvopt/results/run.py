@@ -1,6 +1,7 @@
 """The record of many samples."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from tvopt.errors import Error
 from tvopt.packing import Array, Field
-from tvopt.results import tables
+from tvopt.results import plots, tables
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.times import NUMBERS, Times
 
@@ -94,6 +95,27 @@ class Run:
                 raise Error("This run has no certificate. To get one, track with reference=True.")
             self._certificate = self._certify()
         return self._certificate
+
+    def plot(self, variable: Any = None, *, ax: Any = None) -> Any:
+        """Draw the error and the residual, or a variable over its reference.
+
+        Returns the Matplotlib figure: a new one, or that of `ax`.
+        """
+        if variable is None:
+            method = str(self.settings.get("method", ""))
+            return plots.plot_metrics(self._times, self._columns, method, ax)
+        field = self._field(variable)
+        exact = None if self.reference is None else self.reference.value(variable)
+        return plots.plot_trajectory(self._times, field.name, field.read(self._primal), exact, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run and its reference to one .npz file, which `tvopt.load` reads.
+
+        A file at `path` is replaced only once the new one is complete.
+        """
+        from tvopt.results import storage  # which builds runs, and so imports this module
+
+        storage.save(self, path)
 
     def __len__(self) -> int:
         return len(self._times)
