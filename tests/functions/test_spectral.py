@@ -75,11 +75,18 @@ def test_small_matrices(kind, rng):
 
 
 @pytest.mark.parametrize("kind", MATRICES)
-@pytest.mark.parametrize("n", [63, 96, 150])
+@pytest.mark.parametrize("n", [63, 96, 97])
 def test_matrices_on_either_side_of_the_switch_to_lapack(kind, n):
     A = symmetric(kind, np.random.default_rng(n), n)
     check_psd([A])
     check_eigenvalues(A)
+
+
+def test_repeated_eigenvalues_do_not_stall_the_iteration():
+    # About one in a thousand leaves a coupling just under the spacing of the diagonal.
+    rng = np.random.default_rng(0)
+    groups = [packed(symmetric("repeated", rng, 24)) for _ in range(3000)]
+    assert np.isfinite(prox(PSD, groups)).all() and np.isfinite(value(PSD, groups)).all()
 
 
 @pytest.mark.parametrize("size", [1e-290, 1e290])

@@ -36,39 +36,36 @@ def _unpack(triangle: Floats, work: Floats) -> tuple[Floats, Grid, Floats]:
 
 
 @routine
-def _project(out: Floats, triangle: Floats, work: Floats) -> None:
-    values, vectors, rest = _unpack(triangle, work)
-    eigenvectors(values, vectors, rest)
-    n = len(values)
-    if math.isnan(values[0]):
-        fill(out, math.nan)
-        return
-    negatives = 0
+def _pack(out: Floats, A: Grid, triangle: Floats, weight: float) -> None:
+    """Writes the triangle of A, plus a multiple of another."""
+    n = len(A)
     for i in range(n):
-        negatives += values[i] < 0.0
-
-    # Either cancel the negative part or rebuild the positive one, whichever has lower rank.
-    cancel = 2 * negatives < n
-    first, rank = (0, negatives) if cancel else (negatives, n - negatives)
-    factor = matrix(work[first * n :], rank, n)
-    for i in range(rank):
-        root = math.sqrt(abs(values[first + i]))
-        for j in range(n):
-            factor[i, j] *= root
-    part = matrix(rest, n, n)
-    syrk(part, factor, True)
-    kept = 1.0 if cancel else 0.0
-    for i in range(n):
-        out[0] = kept * triangle[0] + part[i, i]
+        out[0] = weight * triangle[0] + A[i, i]
         for j in range(1, n - i):
-            out[j] = kept * triangle[j] + _ROOT_2 * part[i, i + j]
+            out[j] = weight * triangle[j] + _ROOT_2 * A[i, i + j]
         out, triangle = out[n - i :], triangle[n - i :]
 
 
 @kernel
 def psd_projection(out: Floats, v: Floats, starts: Indices, work: Floats) -> None:
     for g in range(len(starts) - 1):
-        _project(group(out, starts, g), group(v, starts, g), work)
+        values, vectors, rest = _unpack(group(v, starts, g), work)
+        eigenvectors(values, vectors, rest)
+        n, negatives = len(values), 0
+        while negatives < n and values[negatives] < 0.0:
+            negatives += 1
+
+        # Either cancel the negative part or rebuild the positive one, whichever has lower rank.
+        cancel = 2 * negatives < n
+        first, rank = (0, negatives) if cancel else (negatives, n - negatives)
+        factor, part = matrix(work[first * n :], rank, n), matrix(rest, n, n)
+        for i in range(rank):
+            root = math.sqrt(abs(values[first + i]))
+            for j in range(n):
+                factor[i, j] *= root
+        syrk(part, factor, True)
+        weight = math.nan if math.isnan(values[0]) else 1.0 if cancel else 0.0
+        _pack(group(out, starts, g), part, group(v, starts, g), weight)
 
 
 @kernel

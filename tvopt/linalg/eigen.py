@@ -9,6 +9,7 @@ import operator
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -16,13 +17,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from tvopt.engine.kernel import Floats, Grid, routine
 from tvopt.linalg.lapack import syev, syevd
 
-# The largest orders at which the routines below beat LAPACK.
-_SMALL_FOR_VALUES = 96
-_SMALL_FOR_VECTORS = 96
+# Above this order, LAPACK's blocking makes it the faster.
+_SMALL = 96
 
-# Both are relative to the largest entry.
-_CONVERGED = 2e-16
+# A coupling this far below the largest entry changes no digit, yet its square is normal.
 _NEGLIGIBLE = 1e-30
+
+# Wilkinson's shift converges for every matrix, in about two sweeps an eigenvalue.
+_MOST_SWEEPS = 60
+
+# A running square is reset when it leaves this range, well before it could underflow.
+_SAFE = 1e-100
 
 
 @routine
@@ -30,14 +35,14 @@ def eigenvalues(values: Floats, A: Grid, work: Floats) -> None:
     """The ascending eigenvalues of a symmetric A, which is destroyed. `work` has 8n + 64."""
     n = len(A)
     scale = _normalize(A)
-    if math.isnan(scale):
-        _rescale(values, scale)
-    elif n > _SMALL_FOR_VALUES:
+    if not math.isfinite(scale):
+        _rescale(values, math.nan)
+    elif n > _SMALL:
         _rescale(values, math.nan if syev(values, A, work) else scale)
     else:
         diagonal, beside = work[:n], work[n : 2 * n]
         _tridiagonalize(diagonal, beside, A, work[2 * n :])
-        _diagonalize(diagonal, beside, work, _padded(0))
+        scale = scale if _root_free_qr(diagonal, beside) else math.nan
         for i in range(n):
             values[_rank(diagonal, i)] = scale * diagonal[i]
 
@@ -47,9 +52,9 @@ def eigenvectors(values: Floats, A: Grid, work: Floats) -> None:
     """As `eigenvalues`, and A's rows become the eigenvectors. `work` has 3n² + 2n + 64."""
     n = len(A)
     scale = _normalize(A)
-    if math.isnan(scale):
-        _rescale(values, scale)
-    elif n > _SMALL_FOR_VECTORS:
+    if not math.isfinite(scale):
+        _rescale(values, math.nan)
+    elif n > _SMALL:
         _rescale(values, math.nan if syevd(values, A, work) else scale)
     else:
         width = _padded(n)
@@ -57,7 +62,7 @@ def eigenvectors(values: Floats, A: Grid, work: Floats) -> None:
         basis, rest = work[2 * width : (n + 2) * width], work[(n + 2) * width :]
         _tridiagonalize(diagonal, beside, A, rest)
         _multiply_reflectors(basis, A, rest)
-        _diagonalize(diagonal, beside, basis, width)
+        scale = scale if _qr(diagonal, beside, basis) else math.nan
         for i in range(n):
             rank = _rank(diagonal, i)
             values[rank] = scale * diagonal[i]
@@ -132,17 +137,18 @@ def _padded(n: int) -> int:
 
 @routine
 def _normalize(A: Grid) -> float:
-    """Divides A by its largest entry, which it returns, or NaN if A is not finite."""
+    """Divides A by the size of its largest entry, and returns that, finite or not."""
     entries = A.flat
-    scale = poison = 0.0
+    bits = np.int64(0)  # sizes order as their bits do, with NaN on top, and integers vectorize
     for i in range(A.size):
-        size = abs(entries[i])
-        scale = size if size > scale else scale
-        poison += 0.0 * size
-    if scale > 0.0:
-        for i in range(A.size):
-            entries[i] /= scale
-    return scale + poison
+        size = np.float64(abs(entries[i])).view(np.int64)
+        bits = size if size > bits else bits
+    scale = float(np.int64(bits).view(np.float64))
+    scale = 1e-300 if scale < 1e-300 else scale
+    inverse = 1.0 / scale
+    for i in range(A.size):
+        entries[i] *= inverse
+    return scale
 
 
 @routine
@@ -233,50 +239,91 @@ def _multiply_reflectors(basis: Floats, A: Grid, v: Floats) -> None:
 
 
 @routine
-def _diagonalize(diagonal: Floats, beside: Floats, basis: Floats, width: int) -> None:
-    """QR iteration with Wilkinson's shift, which also rotates `width` columns of `basis`."""
-    for last in range(len(diagonal) - 1, 0, -1):
-        for _ in range(60):  # it converges for every matrix, mostly in two sweeps
-            coupling = beside[last]
-            if abs(coupling) <= _CONVERGED:
-                break
-            gap = 0.5 * (diagonal[last - 1] - diagonal[last])
-            radius = math.copysign(math.sqrt(gap * gap + coupling * coupling), gap)
-            shift = diagonal[last] - coupling * coupling / (gap + radius)
-            _sweep(diagonal, beside, last, shift, basis, width)
+def _resolution(corner: float) -> float:
+    """The coupling at which a corner has converged: no shift could be placed more finely."""
+    return 2.3e-16 * (1.0 + 2.0 * abs(corner))
 
 
 @routine
-def _sweep(
-    diagonal: Floats, beside: Floats, last: int, shift: float, basis: Floats, width: int
-) -> None:
-    """One explicitly shifted QR step on the rows up to `last`.
+def _wilkinson_shift(above: float, corner: float, coupling_squared: float) -> float:
+    gap = 0.5 * (above - corner)
+    radius = math.copysign(math.sqrt(gap * gap + coupling_squared), gap)
+    return corner - coupling_squared / (gap + radius)
+
+
+@routine
+def _qr(diagonal: Floats, beside: Floats, basis: Floats) -> bool:
+    """The explicitly shifted QR iteration, which rotates the padded rows of `basis` along.
 
     Each cosine is a leading minor of the shifted matrix over a running norm. Minors and squared
     norms obey recurrences with no root or division, so no rotation waits for the one before.
+    A floor under the couplings keeps the norm positive, so the matrix is never split. Returns
+    whether it converged.
     """
-    minor = gamma = diagonal[0] - shift
-    previous = square = norm = inverse = 1.0
-    sine = 0.0
-    for i in range(last):
-        # A floor under the coupling keeps the norm positive, so the matrix need not be split.
-        coupling = beside[i + 1] if abs(beside[i + 1]) > _NEGLIGIBLE else _NEGLIGIBLE
-        square = minor * minor + coupling * coupling * square
-        root = math.sqrt(square)
-        beside[i] = sine * root * inverse
-        inverse = 1.0 / root
-        cosine, sine, norm = minor * inverse, coupling * norm * inverse, root
-        previous, minor = minor, (diagonal[i + 1] - shift) * minor - coupling * coupling * previous
-        following = cosine * minor * inverse
-        diagonal[i], gamma = diagonal[i + 1] + (gamma - following), following
-        if not 1e-100 < square < 1e100:
-            previous, minor = cosine, minor * inverse
-            square = norm = inverse = 1.0
+    width = _padded(len(diagonal))
+    last = len(diagonal) - 1
+    for _ in range(_MOST_SWEEPS * last):
+        while last > 0 and abs(beside[last]) <= _resolution(diagonal[last]):
+            last -= 1
+        if last <= 0:
+            return True
+        shift = _wilkinson_shift(diagonal[last - 1], diagonal[last], beside[last] * beside[last])
+        minor = gamma = diagonal[0] - shift
+        previous = square = norm = inverse = 1.0
+        sine = 0.0
+        for i in range(last):
+            coupling = beside[i + 1] if abs(beside[i + 1]) > _NEGLIGIBLE else _NEGLIGIBLE
+            square = minor * minor + coupling * coupling * square
+            root = math.sqrt(square)
+            beside[i] = sine * root * inverse
+            inverse = 1.0 / root
+            cosine, sine, norm = minor * inverse, coupling * norm * inverse, root
+            expanded = (diagonal[i + 1] - shift) * minor - coupling * coupling * previous
+            previous, minor = minor, expanded
+            following = cosine * minor * inverse
+            diagonal[i], gamma = diagonal[i + 1] + (gamma - following), following
+            if not _SAFE < square < 1.0 / _SAFE:
+                previous, minor = cosine, minor * inverse
+                square = norm = inverse = 1.0
 
-        c, s = _repeat(cosine), _repeat(sine)
-        for at in range(i * width, (i + 1) * width, _LANES):
-            upper, lower = _load(basis, at), _load(basis, at + width)
-            _store(basis, at, c * upper + s * lower)
-            _store(basis, at + width, c * lower - s * upper)
-    beside[last] = sine * minor * inverse
-    diagonal[last] = gamma + shift
+            c, s = _repeat(cosine), _repeat(sine)
+            for at in range(i * width, (i + 1) * width, _LANES):
+                upper, lower = _load(basis, at), _load(basis, at + width)
+                _store(basis, at, c * upper + s * lower)
+                _store(basis, at + width, c * lower - s * upper)
+        beside[last] = sine * minor * inverse
+        diagonal[last] = gamma + shift
+    return last <= 0
+
+
+@routine
+def _root_free_qr(diagonal: Floats, beside: Floats) -> bool:
+    """`_qr` with no basis, which needs only the squares of couplings, sines and norms."""
+    last = len(diagonal) - 1
+    for i in range(last):
+        beside[i + 1] *= beside[i + 1]
+    for _ in range(_MOST_SWEEPS * last):
+        while last > 0 and beside[last] <= _resolution(diagonal[last]) ** 2:
+            last -= 1
+        if last <= 0:
+            return True
+        shift = _wilkinson_shift(diagonal[last - 1], diagonal[last], beside[last])
+        minor = gamma = diagonal[0] - shift
+        previous = square = inverse = 1.0
+        sine = 0.0
+        for i in range(last):
+            coupling = beside[i + 1] + _NEGLIGIBLE * _NEGLIGIBLE
+            carried = coupling * square
+            square = minor * minor + carried
+            beside[i] = sine * square * inverse
+            inverse = 1.0 / square
+            sine = carried * inverse
+            previous, minor = minor, (diagonal[i + 1] - shift) * minor - coupling * previous
+            following = previous * minor * inverse
+            diagonal[i], gamma = diagonal[i + 1] + (gamma - following), following
+            if not _SAFE < square < 1.0 / _SAFE:
+                factor = math.sqrt(inverse)
+                previous, minor, square, inverse = factor * previous, factor * minor, 1.0, 1.0
+        beside[last] = sine * minor * minor * inverse
+        diagonal[last] = gamma + shift
+    return last <= 0
