@@ -35,7 +35,7 @@ class Packing:
 
     @property
     def is_complex(self) -> bool:
-        return np.iscomplexobj(self.weights)
+        return self.weights is not None and np.iscomplexobj(self.weights)
 
     def triplets(self) -> tuple[Array, Array, Array]:
         """The entries, sources and weights, also of a plain packing."""
@@ -62,7 +62,7 @@ class Packing:
             picked = sp.csr_array(value)[np.unravel_index(entries, self.shape)]
         else:
             picked = np.ravel(value.toarray() if sp.issparse(value) else value)[entries]
-        return np.bincount(sources, (weights.conj() * picked).real, self.size)
+        return np.bincount(sources, (weights.conj() * picked).real, self.size).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,12 @@ class Field:
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.size)
+
+    def pack(self, value: Any) -> Array:
+        """The numbers of a value given as `read` returns it."""
+        values = [value] if len(self.parts) == 1 else value
+        packed = [part.pack(each) for part, each in zip(self.parts, values, strict=False)]
+        return np.concatenate([np.zeros(0), *packed])
 
     def read(self, flat: Array) -> Any:
         """A copy of the value in `flat[..., span]`: an array, or a list of them for a cone."""

@@ -48,6 +48,14 @@ MODELS = {
         np.linspace(0.05, 0.95, 12),
     ),
 }
+# These have no prox of their own, or share one. The methods' tests compare those with CVXPY.
+WRITTEN = {
+    "ABS": abs,
+    "LINEAR": lambda u: u,
+    "PRODUCT": np.prod,
+    "NORM_CONE": lambda u: max(abs(u[1]) - u[0], 0),
+    "SQUARED_BALL": lambda u: max(u @ u - 1, 0),
+}
 SMOOTH = [name for name in MODELS if getattr(catalogue, name).gradient]
 PENALTIES = [name for name in MODELS if not getattr(catalogue, name).is_set]
 
@@ -65,7 +73,15 @@ def forms(name, points):
 
 
 def test_every_entry_is_modelled():
-    assert set(MODELS) == set(catalogue.__all__) - {"Function"}
+    assert {*MODELS, *WRITTEN} == set(catalogue.__all__) - {"Function"}
+
+
+@pytest.mark.parametrize("name", WRITTEN)
+def test_value_is_as_the_user_wrote_it(name):
+    groups = list(2 * np.random.default_rng(0).standard_normal((8, 2)))
+    function, radii = getattr(catalogue, name), np.ones(8) if name == "SQUARED_BALL" else None
+    found = value(function, np.ravel(groups) if function.elementwise else groups, radii)
+    np.testing.assert_allclose(found, np.ravel([WRITTEN[name](u) for u in groups]), atol=1e-14)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -10,8 +10,10 @@ import ctypes
 import inspect
 import sys
 import types
+import zlib
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, update_wrapper
+from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast
 
 import numba
@@ -118,7 +120,7 @@ class Kernel:
             "_operands": _reader(tuple(_NUMBA_TYPES[kind] for kind in self.kinds)),
         }
         entry = types.FunctionType(code, scope, source.co_name)
-        entry.__qualname__ = f"{self.function.__qualname__}_entry"
+        entry.__qualname__ = f"{self.function.__qualname__}_{_digest(self.function)}"
         return compile_entry(entry)
 
 
@@ -135,6 +137,19 @@ def compile_entry(function: Callable[[Any], int]) -> Any:
             return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
         except (RuntimeError, OSError):  # no folder is writable
             return numba.cfunc(signature, **_OPTIONS)(function)
+
+
+def _digest(function: Any) -> str:
+    """Changes with the source of any routine that a kernel calls, which Numba does not watch."""
+    reached, pending = {function}, [function]
+    while pending:
+        caller = pending.pop()
+        callees = (caller.__globals__.get(name) for name in caller.__code__.co_names)
+        found = {callee.py_func for callee in callees if hasattr(callee, "py_func")} - reached
+        reached |= found
+        pending += found
+    files = {each.__code__.co_filename for each in reached} - {function.__code__.co_filename}
+    return f"{zlib.crc32(b''.join(Path(file).read_bytes() for file in sorted(files))):08x}"
 
 
 _body: Any

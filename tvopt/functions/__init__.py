@@ -1,22 +1,25 @@
 """The catalogue: value, gradient, prox or projection of each function and set."""
 
-from tvopt.functions.balls import BALL1, BALL2
+from tvopt.functions.balls import BALL1, BALL2, SQUARED_BALL
 from tvopt.functions.base import Function
-from tvopt.functions.elementwise import HINGE, HUBER, NEG_ENTR, NEG_LOG, NONPOS, SQUARE, ZERO
+from tvopt.functions.elementwise import ABS, HINGE, HUBER, NEG_ENTR, NEG_LOG, NONPOS, SQUARE, ZERO
 from tvopt.functions.exponential_cone import EXP_CONE
 from tvopt.functions.logistic import LOG_SUM_EXP, LOGISTIC
 from tvopt.functions.norms import MAX, NORM2, NORM_INF
 from tvopt.functions.power_cone import POWER_CONE
-from tvopt.functions.second_order_cone import SOC
+from tvopt.functions.quadratic import LINEAR, PRODUCT
+from tvopt.functions.second_order_cone import NORM_CONE, SOC
 from tvopt.functions.spectral import NUCLEAR, PSD
 from tvopt.functions.total_variation import TV
 
 __all__ = [
+    "ABS",
     "BALL1",
     "BALL2",
     "EXP_CONE",
     "HINGE",
     "HUBER",
+    "LINEAR",
     "LOGISTIC",
     "LOG_SUM_EXP",
     "MAX",
@@ -24,12 +27,15 @@ __all__ = [
     "NEG_LOG",
     "NONPOS",
     "NORM2",
+    "NORM_CONE",
     "NORM_INF",
     "NUCLEAR",
     "POWER_CONE",
+    "PRODUCT",
     "PSD",
     "SOC",
     "SQUARE",
+    "SQUARED_BALL",
     "TV",
     "ZERO",
     "Function",

@@ -43,5 +43,18 @@ def ball2_violation(out: Floats, y: Floats, starts: Indices, radius: Floats) -> 
         out[g] = larger(norm2(group(y, starts, g)) - radius[g], 0.0)
 
 
+@kernel
+def squared_ball_violation(out: Floats, y: Floats, starts: Indices, radius: Floats) -> None:
+    for g in range(len(out)):
+        total = 0.0
+        for value in group(y, starts, g):
+            total += value * value
+        out[g] = larger(total - radius[g] * abs(radius[g]), 0.0)
+
+
 BALL1 = Function("ball1", ball1_projection, ball1_violation, is_set=True, data=("radius",))
 BALL2 = Function("ball2", ball2_projection, ball2_violation, is_set=True, data=("radius",))
+# The same set written with squares, which is how its violation is then measured.
+SQUARED_BALL = Function(
+    "squared_ball", ball2_projection, squared_ball_violation, is_set=True, data=("radius",)
+)

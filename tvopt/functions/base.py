@@ -23,7 +23,7 @@ class Function:
     """
 
     name: str
-    prox: Kernel
+    prox: Kernel | None  # None where the oracles solve for it in another way
     value: Kernel
     gradient: Kernel | None = None
     smoothness: float | None = None  # the gradient's Lipschitz constant, if it has one

@@ -116,7 +116,7 @@ def zero_projection(out: Floats, v: Floats) -> None:
 
 
 @kernel
-def zero_violation(out: Floats, y: Floats) -> None:
+def magnitude(out: Floats, y: Floats) -> None:
     for i in range(len(y)):
         out[i] = abs(y[i])
 
@@ -135,6 +135,7 @@ HUBER = Function(
 )
 NEG_LOG = Function("neg_log", neg_log_prox, neg_log_value, neg_log_gradient, elementwise=True)
 NEG_ENTR = Function("neg_entr", neg_entr_prox, neg_entr_value, neg_entr_gradient, elementwise=True)
+ABS = Function("abs", None, magnitude, elementwise=True)
 HINGE = Function("hinge", hinge_prox, positive_part, elementwise=True)
 NONPOS = Function("nonpos", nonpos_projection, positive_part, elementwise=True, is_set=True)
-ZERO = Function("zero", zero_projection, zero_violation, elementwise=True, is_set=True)
+ZERO = Function("zero", zero_projection, magnitude, elementwise=True, is_set=True)

@@ -3,7 +3,7 @@
 import math
 
 from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.functions.arithmetic import norm2, scale
+from tvopt.functions.arithmetic import larger, norm2, scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group
 
@@ -37,4 +37,15 @@ def soc_distance(out: Floats, y: Floats, starts: Indices) -> None:
             out[g] = (norm - t) * math.sqrt(0.5)
 
 
+@kernel
+def norm_excess(out: Floats, y: Floats, starts: Indices) -> None:
+    for g in range(len(out)):
+        total = 0.0
+        for i in range(starts[g] + 1, starts[g + 1]):
+            total += y[i] * y[i]
+        out[g] = larger(math.sqrt(total) - y[starts[g]], 0.0)
+
+
 SOC = Function("soc", soc_projection, soc_distance, is_set=True)
+# The same set written as ‖x‖ ≤ t, which is how its violation is then measured.
+NORM_CONE = Function("norm_cone", soc_projection, norm_excess, is_set=True)

@@ -1,0 +1,126 @@
+"""Memory, instructions, and the compiled loop that runs them."""
+
+import ctypes
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from tvopt.engine.kernel import Kernel, compile_entry
+from tvopt.packing import Array
+
+Action = Kernel | Callable[..., None]
+
+_CACHE_LINE = 8  # numbers
+_FINISHED = -1
+
+
+class Memory:
+    """Numbers that start on a cache line, also in a copy."""
+
+    def __init__(self, values: Array) -> None:
+        padded = np.zeros(values.size + _CACHE_LINE)
+        skip = -(padded.ctypes.data // 8) % _CACHE_LINE
+        self.array = padded[skip : skip + values.size]
+        self.array[:] = values.ravel()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, (self.array,)
+
+
+class View:
+    """Part of a `Memory`. Unlike NumPy's views, copies of views still share their memory."""
+
+    def __init__(self, memory: Memory, start: int, shape: tuple[int, ...]) -> None:
+        self.memory, self.start, self.shape = memory, start, shape
+        count = shape[0] * shape[1] if len(shape) == 2 else shape[0]
+        self.array = memory.array[start : start + count].reshape(shape)
+
+    @classmethod
+    def holding(cls, values: Array) -> "View":
+        return cls(Memory(values), 0, values.shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return View, (self.memory, self.start, self.shape)
+
+
+class Instruction:
+    """A kernel with its operands, or a Python function for which the program pauses."""
+
+    def __init__(self, action: Action, *operands: Any) -> None:
+        self.action = action
+        self.operands = action.prepare(operands) if isinstance(action, Kernel) else operands
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Instruction, (self.action, *self.operands)
+
+    def execute(self) -> int:
+        return self.action(*self._arrays()) or 0
+
+    @cached_property
+    def link(self) -> tuple[int, int]:
+        """The addresses of the machine code and of its table of operands."""
+        if not isinstance(self.action, Kernel):
+            return 0, 0
+        self._table = np.array(self.action.describe(self._arrays()), dtype=np.int64)
+        return self.action.address, self._table.ctypes.data
+
+    def _arrays(self) -> list[Any]:
+        return [each.array if isinstance(each, View) else each for each in self.operands]
+
+
+class Program:
+    """Instructions that run in order. A kernel that returns n skips n; n may be negative."""
+
+    def __init__(self, instructions: Iterable[Instruction]) -> None:
+        self.instructions = list(instructions)
+        links = [word for instruction in self.instructions for word in instruction.link]
+        self._code = np.array([0, len(self.instructions), *links], dtype=np.int64)
+        self._pointer = ctypes.c_void_p(self._code.ctypes.data)
+        self._resume = _interpreter().ctypes_entry
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.instructions,)
+
+    def run(self) -> None:
+        try:
+            while (position := self._resume(self._pointer)) != _FINISHED:
+                self.instructions[position].execute()
+                self._code[0] = position + 1
+        except BaseException:
+            self._code[0] = 0
+            raise
+
+
+@cache
+def _interpreter() -> Any:
+    compiled = compile_entry(_interpret)
+    compiled.ctypes_entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(compiled.address)
+    return compiled
+
+
+def _interpret(code: Any) -> int:
+    position, code[0] = code[0], 0
+    while position < code[1]:
+        address = code[2 + 2 * position]
+        if address == 0:
+            return position
+        position += 1 + _call(address, code[3 + 2 * position])
+    return _FINISHED
+
+
+def _define_call(typing: Any, address: Any, table: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        function = ir.FunctionType(word, [word.as_pointer()])
+        target = builder.inttoptr(arguments[0], function.as_pointer())
+        return builder.call(target, [builder.inttoptr(arguments[1], word.as_pointer())])
+
+    return numba.int64(numba.int64, numba.int64), generate
+
+
+_call = intrinsic(_define_call)

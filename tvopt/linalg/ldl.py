@@ -1,0 +1,100 @@
+"""Sparse LDLᵀ of quasi-definite matrices. QDLDL finds the ordering and the pattern of L once.
+
+The numbers are computed by the kernels here, so that a moving matrix stays in the compiled loop.
+"""
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from tvopt.engine.kernel import Floats, Indices, kernel
+from tvopt.engine.products import indices
+from tvopt.packing import Array
+
+
+class Elimination:
+    """The pattern of the factor of a symmetric matrix with these entries off its diagonal."""
+
+    def __init__(self, rows: Array, columns: Array, size: int) -> None:
+        upper = np.minimum(rows, columns), np.maximum(rows, columns)
+        pattern = sp.csc_array((np.full(len(rows), -1.0), upper), (size, size))
+        dominant = pattern + sp.diags_array(np.full(size, 1.0 + 2 * len(rows)))
+        L, _, order = qdldl.Solver(sp.csc_matrix(dominant), upper=True).factors()
+        L.sort_indices()
+        self.size, self.count = size, len(L.indices)
+        self.position = indices(np.argsort(order))
+        self.starts, self.rows = indices(L.indptr), indices(L.indices)
+        self._heights = np.diff(L.indptr).astype(int)
+        self._columns = np.repeat(np.arange(size), self._heights)
+
+    @property
+    def operations(self) -> float:
+        """Roughly, the multiplications of one factorization."""
+        return float(self._heights @ self._heights) / 2 + 3 * self.count + 5 * self.size
+
+    def places(self, rows: Array, columns: Array) -> Array:
+        """Where entries of the matrix lie in the factor's storage: first L, then the diagonal."""
+        i, j = self.position[rows].astype(int), self.position[columns].astype(int)
+        keys = self._columns * self.size + self.rows
+        below = keys.searchsorted(np.minimum(i, j) * self.size + np.maximum(i, j))
+        return np.where(i == j, self.count + i, below)
+
+    def by_rows(self) -> tuple[Array, Array, Array]:
+        """L row by row: where rows start, and each entry's place and column."""
+        places = np.argsort(self.rows, kind="stable")
+        starts = self.rows[places].searchsorted(np.arange(self.size + 1))
+        return indices(starts), indices(places), indices(self._columns[places])
+
+
+@kernel
+def factor(
+    out: Floats,
+    matrix: Floats,
+    starts: Indices,
+    rows: Indices,
+    row_starts: Indices,
+    places: Indices,
+    columns: Indices,
+    work: Floats,
+) -> None:
+    """Left-looking elimination. `out` is L followed by 1/D, laid out like `matrix`."""
+    inverse = out[len(rows) :]
+    for j in range(len(work)):
+        work[j] = matrix[len(rows) + j]
+        for p in range(starts[j], starts[j + 1]):
+            work[rows[p]] = matrix[p]
+        for entry in range(row_starts[j], row_starts[j + 1]):
+            k, first = columns[entry], places[entry]
+            multiple = out[first] / inverse[k]
+            for p in range(first, starts[k + 1]):
+                work[rows[p]] -= multiple * out[p]
+        inverse[j] = 1.0 / work[j]
+        for p in range(starts[j], starts[j + 1]):
+            out[p] = work[rows[p]] * inverse[j]
+
+
+@kernel
+def solve(
+    out: Floats,
+    rhs: Floats,
+    factors: Floats,
+    position: Indices,
+    starts: Indices,
+    rows: Indices,
+    work: Floats,
+) -> None:
+    """Solves for the first `len(rhs)` unknowns; the rest of the right-hand side is zero."""
+    inverse = factors[len(rows) :]
+    for i in range(len(work)):
+        work[position[i]] = rhs[i] if i < len(rhs) else 0.0
+    for j in range(len(work)):
+        pivot = work[j]
+        for p in range(starts[j], starts[j + 1]):
+            work[rows[p]] -= factors[p] * pivot
+    for j in range(len(work) - 1, -1, -1):
+        total = work[j] * inverse[j]
+        for p in range(starts[j], starts[j + 1]):
+            total -= factors[p] * work[rows[p]]
+        work[j] = total
+    for i in range(len(out)):
+        out[i] = work[position[i]]
