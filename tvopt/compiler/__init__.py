@@ -1,0 +1,1 @@
+"""From CVXPY expressions to the normal form. Every use of CVXPY's internals is here."""

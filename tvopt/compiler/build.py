@@ -1,0 +1,122 @@
+"""Compiles a CVXPY model into the normal form, one summand or constraint at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from tvopt.compiler.constraints import add_attributes, add_constraint
+from tvopt.compiler.leaves import packing_of
+from tvopt.compiler.origins import Origin, summands
+from tvopt.compiler.reader import Reader
+from tvopt.compiler.sets import as_total_variation
+from tvopt.compiler.source import LoweredMeasure, Source
+from tvopt.errors import ModelError
+from tvopt.functions import LINEAR, NONPOS
+from tvopt.model.affine import Affine
+from tvopt.model.model import Model
+from tvopt.model.terms import Term, Terms
+from tvopt.packing import Field
+
+
+def compile_model(source: Source) -> Model:
+    return _Builder(source).model()
+
+
+class _Builder:
+    def __init__(self, source: Source) -> None:
+        self.source, self.reader = source, Reader()
+        self.sign = 1.0 if isinstance(source.objective, cp.Minimize) else -1.0
+        self.terms: list[Term] = []
+        self.origins: list[Origin] = []
+        self.constraints: dict[int, Field] = {}
+        self.scales: list[Affine] = []
+        self.dual_size = 0
+
+    def model(self) -> Model:
+        source, reader = self.source, self.reader
+        variables = tuple(map(self._declare, source.variables))
+        parameters = tuple(map(self._declare, source.parameters))
+        for summand in summands(source.objective.expr):
+            self._add(Origin(summand, False), self._summand)
+        for constraint in source.constraints:
+            if id(constraint) not in self.constraints:
+                self._add(Origin(constraint, True), self._constraint)
+        for variable in source.variables:
+            self._add(Origin(variable, True), self._attributes)
+
+        lowered = [origin.source for origin in self.origins if origin.is_lowered]
+        measure = LoweredMeasure(lowered, source, variables, parameters, self.sign)
+        terms = Terms(self.terms)
+        self._check_finite(terms)
+        return Model(
+            terms=terms,
+            size=reader.size,
+            user_size=reader.user_size,
+            sign=self.sign,
+            slots=reader.slots,
+            variables=variables,
+            parameters=parameters,
+            constraints=tuple(self.constraints[id(each)] for each in source.constraints),
+            dual_scale=Affine.stack(self.scales),
+            origins=tuple(self.origins),
+            measure_lowered=measure if lowered else None,
+        )
+
+    def _declare(self, leaf: Any) -> Field:
+        packing = packing_of(leaf)
+        return Field(leaf.id, leaf.name(), self.reader.declare(leaf, packing), (packing,))
+
+    def _add(self, origin: Origin, read: Callable[[Any], None]) -> None:
+        size = self.reader.size
+        with self.reader.apart() as terms:
+            read(origin.source)
+        if not origin.is_constraint:
+            origin.is_lowered = any(term.function.is_set for term in terms)
+        elif isinstance(origin.source, Equality | Inequality | cp.Zero | cp.NonNeg | cp.NonPos):
+            origin.is_lowered = self.reader.size > size
+        index = len(self.origins)
+        self.terms += [replace(term, origins=np.full(term.count, index)) for term in terms]
+        self.origins.append(origin)
+
+    def _summand(self, summand: Any) -> None:
+        reader = self.reader
+        reader.in_objective = True
+        affine, weights, used = reader.read_terms(summand)
+        _, groups, factors = (weights.real * self.sign).pattern
+        top = 0
+        for term in used:
+            own = np.flatnonzero((top <= groups) & (groups < top + term.count))
+            if len(own):
+                kept = term if len(own) == term.count else term[groups[own] - top]
+                reader.terms.append(as_total_variation(replace(kept, weight=factors[own])))
+            top += term.count
+        if len(affine.rows):
+            reader.terms.append(Term.of(LINEAR, affine.real * self.sign))
+
+    def _constraint(self, constraint: Any) -> None:
+        multiplier = add_constraint(self.reader, constraint, self.dual_size)
+        name = f"constraint {len(self.constraints)}"
+        field = Field(constraint.id, name, self.dual_size, multiplier.parts)
+        self.constraints[id(constraint)] = field
+        self.scales.append(multiplier.scale or Affine.constant(np.ones(field.size)))
+        self.dual_size += field.size
+
+    def _attributes(self, variable: Any) -> None:
+        add_attributes(self.reader, variable, self.reader.read(variable))
+
+    def _check_finite(self, terms: Terms) -> None:
+        for term in terms:
+            argument, weight = term.argument, term.weight
+            allowed = (term.function == NONPOS) & (argument.columns < 0)
+            allowed &= (argument.values == -np.inf) | (argument.slots > 0)
+            rows = argument.rows[~np.isfinite(argument.values) & ~allowed]
+            groups = np.r_[term.groups[rows], weight.rows[~np.isfinite(weight.values)]]
+            if len(groups):
+                raise ModelError(
+                    f"`{self.origins[term.origins[groups[0]]].label}` has a constant that is not "
+                    "finite. Only a bound that leaves the variable free may be infinite."
+                )

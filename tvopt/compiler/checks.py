@@ -1,0 +1,84 @@
+"""Refuses a model that is not a continuous DCP problem, naming the smallest part at fault."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.compiler.origins import summands
+from tvopt.compiler.trees import describe, walk
+from tvopt.errors import ModelError
+
+
+def check_model(objective: Any, constraints: Sequence[Any]) -> None:
+    if not isinstance(objective, cp.Minimize | cp.Maximize):
+        raise ModelError(
+            f"The objective must be cp.Minimize(...) or cp.Maximize(...), not a "
+            f"{type(objective).__name__}. For a whole CVXPY problem, use Problem.from_cvxpy."
+        )
+    for position, constraint in enumerate(constraints):
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(
+                f"Constraint {position} is a {type(constraint).__name__}, not a CVXPY constraint. "
+                "Pass a flat list of comparisons of CVXPY expressions."
+            )
+    nodes = list(walk([objective, *constraints]))
+    for node in nodes:
+        _check_node(node)
+    if not any(isinstance(node, cp.Variable) for node in nodes):
+        raise ModelError("The model has no variables, so there is nothing to track.")
+
+    if not objective.is_dcp():
+        wanted = "convex" if isinstance(objective, cp.Minimize) else "concave"
+        parts = summands(objective.expr)
+        wrong = next((each for each in parts if not getattr(each, f"is_{wanted}")()), parts[0])
+        raise _not_dcp("The objective", wrong, f"is {_curvature(wrong)}, and must be {wanted}")
+    for constraint in constraints:
+        if not constraint.is_dcp():
+            sides = " and ".join(_curvature(side) for side in constraint.args)
+            need = f"has sides that are {sides}; write affine == affine, or convex <= concave"
+            raise _not_dcp("A constraint", constraint, need)
+
+
+def _check_node(node: Any) -> None:
+    if isinstance(node, cp.Variable) and any(
+        node.attributes[kind] is not False for kind in ("integer", "boolean")
+    ):
+        raise ModelError(
+            f"The variable {node.name()} is integer or boolean, and running methods need a convex "
+            "problem. Relax it to a continuous variable with bounds."
+        )
+    if isinstance(node, cp.FiniteSet):
+        raise ModelError(
+            f"The constraint `{describe(node)}` is discrete, and running methods need a convex "
+            "problem. Relax it to an interval."
+        )
+    for argument in node.args if not isinstance(node, cp.Variable) else ():
+        if isinstance(argument, cp.Constant):
+            value = argument.value
+            if np.isnan(value.data if sp.issparse(value) else value).any():
+                raise ModelError(f"A constant in `{describe(node)}` holds NaN. Correct its data.")
+
+
+def _not_dcp(where: str, root: Any, complaint: str) -> ModelError:
+    culprit = root
+    while inner := [each for each in culprit.args if not each.is_dcp()]:
+        culprit = inner[0]
+    if isinstance(culprit, cp.Expression) and not culprit.is_dcp():
+        parts = ", ".join(_curvature(each) for each in culprit.args)
+        complaint = f"has no curvature that the rules can tell from its arguments ({parts})"
+    unsigned = [each.name() for each in culprit.parameters() if each.sign == cp.settings.UNKNOWN]
+    hint = (
+        f" If it depends on the sign or definiteness of {', '.join(unsigned)}, declare that with "
+        "nonneg=True or PSD=True."
+        if unsigned
+        else " Rewrite it with atoms of known curvature."
+    )
+    return ModelError(f"{where} is not DCP: `{describe(culprit)}` {complaint}.{hint}")
+
+
+def _curvature(expression: Any) -> str:
+    curvature = expression.curvature.lower()
+    return curvature if expression.is_dcp() else "not DCP"

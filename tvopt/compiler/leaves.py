@@ -1,0 +1,104 @@
+"""Variables and parameters: how they are packed, and what their attributes demand."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.compiler.trees import walk
+from tvopt.packing import Array, Field, Packing
+
+
+def leaves(kind: type, roots: Iterable[Any]) -> list[Any]:
+    """The variables or the parameters under these expressions, in order of appearance."""
+    return [node for node in walk(roots) if isinstance(node, kind)]
+
+
+def packing_of(leaf: Any) -> Packing:
+    """A symmetric parameter is stored whole, so that its values are used as they come."""
+    attributes = leaf.attributes
+    mirrored = isinstance(leaf, cp.Variable) and any(
+        attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")
+    )
+    if attributes["diag"]:
+        pattern = np.arange(leaf.shape[0]) * (leaf.shape[0] + 1)
+    elif leaf.sparse_idx is not None:
+        pattern = np.ravel_multi_index(leaf.sparse_idx, leaf.shape)
+    elif mirrored or leaf.is_complex():
+        pattern = np.arange(leaf.size)
+    else:
+        return Packing.plain(leaf.shape)
+
+    units = [1j] if leaf.is_imag() else [1.0, 1j] if leaf.is_complex() else [1.0]
+    if mirrored:
+        return triangle_packing(leaf.shape, units)
+    count = len(units) * len(pattern)
+    weights = np.repeat(units, len(pattern))
+    return Packing(leaf.shape, count, np.tile(pattern, len(units)), np.arange(count), weights)
+
+
+def triangle_packing(shape: tuple[int, ...], units: Iterable[complex] = (1.0,)) -> Packing:
+    """Symmetric matrices by their upper triangles, or Hermitian ones with the units 1 and i."""
+    index = np.arange(np.prod(shape)).reshape(-1, shape[-1], shape[-1])
+    parts, size = [], 0
+    for unit in units:
+        i, j = np.triu_indices(shape[-1], k=int(unit == 1j))
+        sources = size + np.arange(len(index) * len(i))
+        weights = unit * np.tile(np.where(i == j, 0.5, np.sqrt(0.5)), len(index))
+        parts += [(index[:, i, j].ravel(), sources, weights)]
+        parts += [(index[:, j, i].ravel(), sources, weights.conj())]
+        size += len(sources)
+    return Packing(shape, size, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def bounds_of(variable: Any) -> Iterator[tuple[float, Any]]:
+    """Pairs that say `sign * (variable - bound) <= 0`."""
+    attributes = variable.attributes
+    if attributes["nonneg"] or attributes["pos"]:
+        yield -1.0, cp.Constant(0.0)
+    if attributes["nonpos"] or attributes["neg"]:
+        yield 1.0, cp.Constant(0.0)
+    for sign, bound in zip((-1.0, 1.0), attributes["bounds"] or (), strict=False):
+        if isinstance(bound, cp.Expression) or sp.issparse(bound) or np.isfinite(bound).any():
+            yield sign, cp.Expression.cast_to_const(bound)
+
+
+def value_of(parameter: Any) -> Any:
+    return parameter.value if parameter.sparse_idx is None else parameter.value_sparse
+
+
+def store(leaf: Any, packing: Packing, flat: Array) -> None:
+    """Gives a leaf a value without CVXPY's checks, which an iterate need not pass."""
+    if leaf.sparse_idx is None:
+        leaf.save_value(packing.unpack(flat))
+        return
+    entries, sources, weights = packing.triplets()
+    count = len(leaf.sparse_idx[0])
+    data = (weights * flat[sources]).reshape(len(entries) // count, count).sum(axis=0)
+    leaf.save_value(sp.coo_array((data, leaf.sparse_idx), leaf.shape), sparse_path=True)
+
+
+def store_duals(constraint: Any, field: Field, duals: Array) -> None:
+    values = field.read(duals)
+    values = [values] if len(field.parts) == 1 else values
+    for leaf, value in zip(constraint.dual_variables, values, strict=False):
+        leaf.save_value(value)
+
+
+@contextmanager
+def preserved(leaves: Sequence[Any]) -> Iterator[None]:
+    """Puts the leaves' values back afterwards."""
+    values = [leaf._value for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in zip(leaves, values, strict=True):
+            leaf._value = value
+
+
+def load(variable: Any, packing: Packing) -> Array:
+    """A solved variable's value, packed."""
+    return packing.pack(value_of(variable))

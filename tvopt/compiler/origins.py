@@ -1,0 +1,93 @@
+"""The pieces in which users think of their model: summands, constraints and attributes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from tvopt.compiler.trees import describe, walk
+
+
+@dataclass(eq=False)
+class Origin:
+    """`source` is a summand, a constraint, or a variable that has attributes."""
+
+    source: Any
+    is_constraint: bool
+    is_lowered: bool = False
+
+    @cached_property
+    def label(self) -> str:
+        if not (self.is_constraint and isinstance(self.source, cp.Variable)):
+            return describe(self.source)
+        declared = [name for name, value in self.source.attributes.items() if value]
+        return f"{self.source.name()} ({', '.join(declared)})"
+
+    def matches(self, chosen: Any) -> bool:
+        """Whether the user means this piece, by its own object or by one written again."""
+        if isinstance(chosen, cp.Constraint) or self.is_constraint:
+            return _same(chosen, self.source)
+        own = _core(self.source)
+        for core in map(_core, summands(chosen)):
+            if _same(core, own) or (core.args and any(node is core for node in walk([own]))):
+                return True
+        return False
+
+
+def summands(expression: Any) -> list[Any]:
+    """The terms of a sum, with factors and signs multiplied out."""
+    found, pending = [], [expression]
+    while pending:
+        node = pending.pop()
+        parts = _parts(node)
+        if len(parts) > 1:
+            pending += parts[::-1]
+        else:
+            found.append(node)
+    return found
+
+
+def _parts(node: Any) -> list[Any]:
+    if node.is_affine():
+        return [node]
+    if isinstance(node, cp.AddExpression):
+        even = all(each.size == node.size for each in node.args)
+        return list(node.args) if even else [node]
+    position = _carrier(node)
+    if position is None:
+        return [node]
+    inner = _parts(node.args[position])
+    if len(inner) == 1:
+        return [node]
+    before, after = node.args[:position], node.args[position + 1 :]
+    return [node.copy([*before, each, *after]) for each in inner]
+
+
+def _carrier(node: Any) -> int | None:
+    """Which argument holds the variables, if the node only scales or adds up that argument."""
+    if isinstance(node, NegExpression | cp.Sum | DivExpression):
+        return 0
+    if isinstance(node, cp.multiply):
+        return int(node.args[0].is_constant())
+    return None
+
+
+def _core(node: Any) -> Any:
+    while (position := _carrier(node)) is not None:
+        node = node.args[position]
+    return node
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if type(first) is not type(second) or len(first.args) != len(second.args):
+        return False
+    if isinstance(first, cp.Constant):
+        return first.shape == second.shape and not (first.value != second.value).sum()
+    if not first.args:
+        return first.id == second.id and first.name() == second.name()
+    return all(map(_same, first.args, second.args)) and str(first) == str(second)

@@ -1,0 +1,175 @@
+"""Reads CVXPY expressions as affine arrays, collecting the terms that they need."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.compiler import atoms, constants, constraints, linear, lowering
+from tvopt.compiler.leaves import packing_of
+from tvopt.functions import ZERO, Function
+from tvopt.model.affine import Affine
+from tvopt.model.slots import Slots
+from tvopt.model.terms import Term
+from tvopt.packing import Array, Packing
+
+# Columns from here on stand for the values of catalogue functions, until their weights are known.
+_PLACEHOLDER = 2**40
+
+
+class Reader:
+    def __init__(self) -> None:
+        self.slots = Slots()
+        self.size = self.user_size = 0
+        self.terms: list[Term] = []
+        self.in_objective = False
+        self._used: list[Term] = []
+        self._placeholders = 0
+        # Keyed by identity, so each entry also keeps its node alive.
+        self._shared: dict[int, tuple[Any, Affine]] = {}
+        self._local: dict[tuple[int, bool], tuple[Any, Affine]] = {}
+        self._numbers = np.zeros(0)
+
+    def declare(self, leaf: Any, packing: Packing) -> int:
+        """Makes room for one of the user's leaves, and returns where it starts."""
+        if isinstance(leaf, cp.Variable):
+            start, self.size = self.size, self.size + packing.size
+            self.user_size = self.size
+            self._shared[id(leaf)] = leaf, Affine.variable(packing, start)
+        else:
+            start = self.slots.allocate(packing.size)
+            self._shared[id(leaf)] = leaf, Affine.parameter(packing, start)
+        return start
+
+    def read(self, node: Any, catalogue: bool = False) -> Affine:
+        """With `catalogue`, the outermost atoms that have a rule are not lowered to cones."""
+        if known := self._shared.get(id(node)) or self._local.get((id(node), catalogue)):
+            return known[1]
+        before = len(self.terms), len(self._used)
+        value = self._read(node, catalogue).reshaped(*node.shape)
+        untouched = before == (len(self.terms), len(self._used))
+        if untouched and value.columns.max(initial=-1) < self.user_size:
+            self._shared[id(node)] = node, value
+        else:
+            self._local[id(node), catalogue] = node, value
+        return value
+
+    def read_terms(self, node: Any) -> tuple[Affine, Affine, list[Term]]:
+        """node = affine + weights · (the groups of the terms, one after another)."""
+        outer = self._used, self._placeholders, self._local
+        self._used, self._placeholders = [], 0
+        self._local = {key: value for key, value in self._local.items() if not key[1]}
+        affine, weights = self.read(node, catalogue=True).cut(_PLACEHOLDER)
+        used = self._used
+        self._used, self._placeholders, self._local = outer
+        return affine, weights, used
+
+    @contextmanager
+    def apart(self) -> Iterator[list[Term]]:
+        """Collects the terms of a block, which shares no auxiliary unknowns with what follows."""
+        outer = self.terms, self._local
+        self.terms, self._local = [], dict(self._local)
+        yield self.terms
+        self.terms, self._local = outer
+
+    def use(
+        self, function: Function, argument: Affine, size: int = 1, data: tuple[Affine, ...] = ()
+    ) -> Affine:
+        """The value of `function` on each group of `size` entries."""
+        term = Term.of(function, argument, size, data=data)
+        self._used.append(term)
+        self._placeholders += term.count
+        return Affine.unknowns(_PLACEHOLDER + self._placeholders + np.arange(-term.count, 0))
+
+    def require(self, constraint: Any) -> None:
+        constraints.add_constraint(self, constraint)
+
+    def require_zero(self, affine: Affine) -> None:
+        parts = [affine.real, affine.imag] if affine.is_complex else [affine]
+        self.terms += [Term.of(ZERO, part) for part in parts]
+
+    def unknowns(self, *shape: int) -> Affine:
+        start, self.size = self.size, self.size + math.prod(shape)
+        return Affine.unknowns(np.arange(start, self.size).reshape(shape))
+
+    def unknowns_like(self, affine: Affine) -> Affine:
+        real = self.unknowns(*affine.shape)
+        return real + self.unknowns(*affine.shape) * 1j if affine.is_complex else real
+
+    def lift(self, affine: Affine) -> Affine:
+        """New unknowns that equal the array, so that a product with it stays small."""
+        lifted = self.unknowns_like(affine)
+        self.require_zero(lifted - affine)
+        return lifted
+
+    def stand_in(self, value: Affine, like: Any = None) -> Any:
+        """A leaf that CVXPY can build on, and that reads back as `value`."""
+        attributes = {}
+        if like is not None and like.ndim == 2 and like.size > 1 and like.is_symmetric():
+            attributes["symmetric"] = True
+        kind = (
+            cp.Variable
+            if value.has_unknowns or (like is not None and like.variables())
+            else cp.Parameter
+        )
+        leaf = kind(value.shape, **attributes)
+        self._shared[id(leaf)] = leaf, value
+        return leaf
+
+    def compute(
+        self, function: Callable[[list[Array]], Any], shape: tuple[int, ...], *arguments: Affine
+    ) -> Affine:
+        """A function of arrays without unknowns, evaluated in Python whenever they move."""
+        size, is_complex = math.prod(shape), any(each.is_complex for each in arguments)
+        parts = [part for each in arguments for part in (each.real, each.imag)]
+        numeric = constants.Numeric(function, arguments)
+        result = self.slots.derive(numeric, size * (1 + is_complex), *parts)
+        real = result[np.arange(size).reshape(shape)]
+        return real + result[size + np.arange(size).reshape(shape)] * 1j if is_complex else real
+
+    def counting(self, size: int) -> Array:
+        """0, 1, 2, ... as floats, made once: a loop may index one large variable many times."""
+        if size > len(self._numbers):
+            self._numbers = np.arange(size, dtype=float)
+        return self._numbers[:size]
+
+    def _read(self, node: Any, catalogue: bool) -> Affine:
+        if node.size == 0:
+            return Affine.zeros(*node.shape)
+        if isinstance(node, cp.Constant):
+            return Affine.constant(node.value)
+        if isinstance(node, cp.Variable):
+            return self._auxiliary(node)
+        if special := _rule(lowering.SPECIAL, node):
+            return special(self, node)
+        if affine := _rule(linear.RULES, node):
+            return affine(self, node, *(self.read(each, catalogue) for each in node.args))
+
+        arguments = [self.read(each) for each in node.args]
+        is_complex = any(each.is_complex() for each in node.args)
+        if not any(each.has_unknowns for each in arguments):
+            if not is_complex and (constant := _rule(constants.RULES, node)):
+                return constant(self, node, *arguments)
+            if node.is_constant() or is_complex:
+                result = self.compute(node.numeric, node.shape, *arguments)
+                return result if node.is_complex() else result.real
+        if is_complex:
+            return self.read(lowering.as_real(self, node, *arguments), catalogue)
+        rule = _rule(atoms.RULES, node) if catalogue else None
+        return (rule and rule(self, node, *arguments)) or lowering.lower(self, node, *arguments)
+
+    def _auxiliary(self, variable: Any) -> Affine:
+        packing = packing_of(variable)
+        value = Affine.variable(packing, self.size)
+        self.size += packing.size
+        for catalogue in (False, True):
+            self._local[id(variable), catalogue] = variable, value
+        constraints.add_attributes(self, variable, value)
+        return value
+
+
+def _rule(rules: Mapping[Any, Callable[..., Any]], node: Any) -> Callable[..., Any] | None:
+    return next((rules[kind] for kind in type(node).__mro__ if kind in rules), None)

@@ -1,0 +1,83 @@
+"""Walking, naming and copying CVXPY's expression trees."""
+
+import io
+import pickle
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cloudpickle
+import cvxpy as cp
+from cvxpy.lin_ops import lin_utils
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+_ROW = r"\[(?:[-+\s\d.ej]|inf|nan)*\d\.(?:[-+\s\d.ej]|inf|nan)*\]"
+_ARRAY = re.compile(rf"\[(?:\s|\.\.\.|\[|{_ROW})*{_ROW}\]+|{_ROW}")
+_LONGEST_LABEL = 90
+
+
+def children(node: Any) -> list[Any]:
+    """The arguments, and the expressions that some nodes keep beside them."""
+    if isinstance(node, PartialProblem):
+        return [*node.variables(), *node.parameters()]
+    if isinstance(node, cp.Variable):
+        return [each for each in node.attributes["bounds"] or () if isinstance(each, cp.Expression)]
+    beside = (vars(node).get(name) for name in ("f", "M", "p", "alpha"))
+    return [*node.args, *(each for each in beside if isinstance(each, cp.Expression))]
+
+
+def walk(roots: Iterable[Any]) -> Iterator[Any]:
+    """Every node once, parents first."""
+    pending, seen = list(roots)[::-1], {}
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen[id(node)] = node
+            yield node
+            pending += children(node)[::-1]
+
+
+def describe(node: Any) -> str:
+    """CVXPY's text for a node, on one short line and without the numbers of its arrays."""
+    text = " ".join(_ARRAY.sub("[…]", str(node)).split())
+    text = re.sub(r"(, (None|False))+\)", ")", text)
+    text = re.sub(r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1", text)
+    text = re.sub(r"\b(Pnorm|Power|GeoMean)Approx\(", lambda m: f"{m[1].lower()}(", text)
+    text = re.sub(r"quad_over_lin\((.*), 1\.0\)", r"sum_squares(\1)", text)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def clone(objects: Any) -> Any:
+    """A copy with leaves of its own, which may be given values in place of the originals."""
+    leaves: dict[int, Any] = {}
+
+    def own_leaf(node: Any) -> Any:
+        if isinstance(node, cp.Constant):
+            return node
+        attributes = dict(node.attributes)
+        if attributes["bounds"] is not None:
+            attributes["bounds"] = copy(list(attributes["bounds"]))
+        kind = cp.Variable if isinstance(node, cp.Variable) else cp.Parameter
+        return kind(node.shape, name=node.name(), **attributes)
+
+    class Writer(cloudpickle.Pickler):
+        def persistent_id(self, node: Any) -> int | None:
+            if isinstance(node, cp.Constraint):
+                # It may come from another process, whose ids this one would give out again.
+                lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, node.id + 1)
+            if not isinstance(node, cp.Variable | cp.Parameter | cp.Constant):
+                return None
+            if id(node) not in leaves:
+                leaves[id(node)] = own_leaf(node)
+            return id(node)
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, key: int) -> Any:
+            return leaves[key]
+
+    def copy(tree: Any) -> Any:
+        stream = io.BytesIO()
+        Writer(stream).dump(tree)
+        return Reader(io.BytesIO(stream.getvalue())).load()
+
+    return copy(objects)

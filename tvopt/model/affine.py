@@ -1,0 +1,285 @@
+"""Arrays that are affine in the unknowns x, with coefficients linear in the slots θ."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.packing import Array, Packing
+
+OFFSET = -1  # the column of a summand with no unknown
+ONE = 0  # the slot that always holds 1
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Entry `rows[k]`, in C order, gains `values[k] * θ[slots[k]] * x[columns[k]]`.
+
+    Summands are sorted by row, column and slot; none is zero or repeated. Values may be complex.
+    """
+
+    shape: tuple[int, ...]
+    rows: Array
+    columns: Array
+    slots: Array
+    values: Array
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], rows: Any, columns: Any, slots: Any, values: Any
+    ) -> "Affine":
+        """From summands in any order. A single number stands for all of its kind."""
+        rows, columns, slots, values = (
+            each if np.ndim(each) else np.full(len(rows), each)
+            for each in (rows, columns, slots, values)
+        )
+        if len(rows) > 1 and not (rows[1:] > rows[:-1]).all():
+            order, first = sort_distinct(rows, columns, slots)
+            values = np.add.reduceat(values[order], first)
+            rows, columns, slots = (each[order[first]] for each in (rows, columns, slots))
+        affine = cls(shape, rows, columns, slots, values)
+        return affine if values.all() else affine._where(values != 0)
+
+    @classmethod
+    def constant(cls, value: Any) -> "Affine":
+        if sp.issparse(value):
+            listed = sp.coo_array(value)
+            rows, values = np.ravel_multi_index(listed.coords, listed.shape), listed.data
+        else:
+            rows = np.flatnonzero(value)
+            values = np.ravel(value)[rows]
+        return cls.of(np.shape(value), rows, OFFSET, ONE, values * np.float64(1))
+
+    @classmethod
+    def zeros(cls, *shape: int) -> "Affine":
+        none = np.zeros(0, dtype=int)
+        return cls(shape, none, none, none, np.zeros(0))
+
+    @classmethod
+    def unknowns(cls, columns: Array) -> "Affine":
+        return cls.of(columns.shape, np.arange(columns.size), columns.ravel(), ONE, 1.0)
+
+    @classmethod
+    def variable(cls, packing: Packing, start: int) -> "Affine":
+        entries, sources, weights = packing.triplets()
+        return cls.of(packing.shape, entries, start + sources, ONE, weights)
+
+    @classmethod
+    def parameter(cls, packing: Packing, start: int) -> "Affine":
+        entries, sources, weights = packing.triplets()
+        return cls.of(packing.shape, entries, OFFSET, start + sources, weights)
+
+    @classmethod
+    def total(cls, parts: Sequence["Affine"]) -> "Affine":
+        return cls.of(parts[0].shape, *_joined(parts, [0] * len(parts)))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Affine"]) -> "Affine":
+        """The entries of all parts in one vector."""
+        if not parts:
+            return cls.zeros(0)
+        tops = np.cumsum([0, *(part.size for part in parts)])
+        return cls((int(tops[-1]),), *_joined(parts, tops[:-1]))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def has_unknowns(self) -> bool:
+        return bool((self.columns != OFFSET).any())
+
+    @property
+    def has_slots(self) -> bool:
+        return bool(self.slots.any())
+
+    @property
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.values)
+
+    @cached_property
+    def linear(self) -> "Affine":
+        return self._where(self.columns != OFFSET)
+
+    @cached_property
+    def offset(self) -> "Affine":
+        return self._where(self.columns == OFFSET)
+
+    @property
+    def real(self) -> "Affine":
+        return self.with_values(self.values.real)
+
+    @property
+    def imag(self) -> "Affine":
+        return self.with_values(self.values.imag)
+
+    @property
+    def flat(self) -> "Affine":
+        return self.reshaped(self.size)
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array, "Affine"]:
+        """The distinct rows and columns of the linear part, and the coefficient at each."""
+        linear = self.linear
+        new = np.ones(len(linear.rows), dtype=bool)
+        new[1:] = (np.diff(linear.rows) != 0) | (np.diff(linear.columns) != 0)
+        index = np.cumsum(new) - 1
+        offsets = np.full(len(index), OFFSET)
+        coefficients = Affine((int(new.sum()),), index, offsets, linear.slots, linear.values)
+        return linear.rows[new], linear.columns[new], coefficients
+
+    @cached_property
+    def widths(self) -> Array:
+        """How many unknowns each entry depends on."""
+        return np.bincount(self.pattern[0], minlength=self.size)
+
+    def __add__(self, other: "Affine") -> "Affine":
+        return Affine.total([self, other])
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        return self + -other
+
+    def __neg__(self) -> "Affine":
+        return replace(self, values=-self.values)
+
+    def __mul__(self, factors: Array | complex) -> "Affine":
+        """Times one number, or one for each entry."""
+        scale = np.ravel(factors)[self.rows] if np.ndim(factors) else factors
+        return self.with_values(self.values * scale)
+
+    def __getitem__(self, index: Array) -> "Affine":
+        """The entries at these flat positions, in their shape, or those that a mask marks."""
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        owners, picks = self.summands(index.ravel())
+        return Affine(
+            index.shape, owners, self.columns[picks], self.slots[picks], self.values[picks]
+        )
+
+    def reshaped(self, *shape: int) -> "Affine":
+        return self if shape == self.shape else replace(self, shape=shape)
+
+    def broadcast(self, shape: tuple[int, ...]) -> "Affine":
+        if self.size == math.prod(shape):
+            return self.reshaped(*shape)
+        return self[np.broadcast_to(np.arange(self.size).reshape(self.shape), shape)]
+
+    def with_values(self, values: Array) -> "Affine":
+        changed = replace(self, values=values)
+        return changed if values.all() else changed._where(values != 0)
+
+    def moved(self, rows: Array, shape: tuple[int, ...]) -> "Affine":
+        """With summand k in entry `rows[k]` of a new array."""
+        return Affine.of(shape, rows, self.columns, self.slots, self.values)
+
+    def placed(self, entries: Array, shape: tuple[int, ...]) -> "Affine":
+        """With entry i at `entries[i]` of a new array."""
+        return self.moved(entries[self.rows], shape)
+
+    def sum(self) -> "Affine":
+        return self.moved(np.zeros_like(self.rows), ())
+
+    def renumbered(self, columns: Array) -> "Affine":
+        """With unknown j renamed `columns[j]`."""
+        renamed = np.append(columns, OFFSET)[self.columns]
+        return Affine.of(self.shape, self.rows, renamed, self.slots, self.values)
+
+    def only(self, columns: Array) -> "Affine":
+        """The summands whose unknown the mask marks."""
+        return self._where(np.append(columns, False)[self.columns])
+
+    def cut(self, column: int) -> tuple["Affine", "Affine"]:
+        """The summands before this column, offset included, and the others renumbered from 0."""
+        later = self._where(self.columns >= column)
+        return self._where(self.columns < column), replace(later, columns=later.columns - column)
+
+    def times_unknowns(self, columns: Array) -> "Affine":
+        """Entry i, which has no unknown, times unknown `columns[i]`."""
+        return replace(self, columns=columns[self.rows])
+
+    def transformed(
+        self, targets: Array, sources: Array, weights: Array, shape: tuple[int, ...]
+    ) -> "Affine":
+        """A new array in which entry `targets[k]` gains `weights[k]` times entry `sources[k]`."""
+        if self.count_summands(sources) <= 4 * (len(sources) + len(self.rows)) + 1000:
+            owners, picks = self.summands(sources)
+            values = weights[owners] * self.values[picks]
+            return Affine.of(shape, targets[owners], self.columns[picks], self.slots[picks], values)
+
+        # Many summands would merge, so leave the product to SciPy.
+        kinds, first = label_distinct(self.columns, self.slots)
+        outer = sp.csr_array((weights, (targets, sources)), (math.prod(shape), self.size))
+        inner = sp.csr_array((self.values, (self.rows, kinds)), (self.size, len(first)))
+        crowded = all(4 * each.nnz > math.prod(each.shape) for each in (outer, inner))
+        if crowded and np.isfinite(self.values).all():
+            outer, inner = outer.toarray(), inner.toarray()
+        product = sp.coo_array(outer @ inner)
+        picks = first[product.col]
+        rows = product.row.astype(int)
+        return Affine.of(shape, rows, self.columns[picks], self.slots[picks], product.data)
+
+    def summands(self, entries: Array) -> tuple[Array, Array]:
+        """For each summand of these entries: its place in `entries`, and its own index."""
+        first, last = self._spans(entries)
+        return expand_ranges(first, last - first)
+
+    def count_summands(self, entries: Array) -> int:
+        first, last = self._spans(entries)
+        return int((last - first).sum())
+
+    def at(self, theta: Array) -> Array:
+        """The flat values of an array that has no unknowns."""
+        return np.bincount(self.rows, self.values * theta[self.slots], self.size).astype(float)
+
+    def _spans(self, entries: Array) -> tuple[Array, Array]:
+        return self.rows.searchsorted(entries), self.rows.searchsorted(entries, "right")
+
+    def _where(self, kept: Array) -> "Affine":
+        if kept.all():
+            return self
+        parts = self.rows, self.columns, self.slots, self.values
+        return Affine(self.shape, *(part[kept] for part in parts))
+
+
+def expand_ranges(first: Array, counts: Array) -> tuple[Array, Array]:
+    """For every member of the ranges `first[i] : first[i] + counts[i]`: i, and the member."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) + (first - np.cumsum(counts) + counts)[owners]
+
+
+def sort_distinct(*keys: Array) -> tuple[Array, Array]:
+    """The order that sorts by these keys, all at least -1, and where each new key begins."""
+    spans = [int(key.max(initial=0)) + 2 for key in keys]
+    if math.prod(spans) < 2**62:
+        combined = np.zeros(len(keys[0]), dtype=np.int64)
+        for key, span in zip(keys, spans, strict=True):
+            combined = combined * span + key
+        order, keys = combined.argsort(kind="stable"), (combined,)
+    else:
+        order = np.lexsort(keys[::-1])
+    new = np.zeros(len(order), dtype=bool)
+    new[:1] = True
+    for key in keys:
+        ordered = key[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    return order, np.flatnonzero(new)
+
+
+def label_distinct(*keys: Array) -> tuple[Array, Array]:
+    """A label for each item, shared where all keys agree, and the first item of each label."""
+    order, first = sort_distinct(*keys)
+    labels = np.empty(len(order), dtype=int)
+    labels[order] = np.repeat(np.arange(len(first)), np.diff(first, append=len(order)))
+    return labels, order[first]
+
+
+def _joined(parts: Sequence[Affine], tops: Any) -> tuple[Array, Array, Array, Array]:
+    return (
+        np.concatenate([part.rows + top for part, top in zip(parts, tops, strict=True)]),
+        np.concatenate([part.columns for part in parts]),
+        np.concatenate([part.slots for part in parts]),
+        np.concatenate([part.values for part in parts]),
+    )

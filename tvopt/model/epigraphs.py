@@ -1,0 +1,153 @@
+"""Rewrites catalogue terms as quadratics and cones, which is what Clarabel takes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tvopt import functions as fn
+from tvopt.model.affine import Affine
+from tvopt.model.terms import NOWHERE, Term, Terms
+from tvopt.packing import Array
+
+
+def conic_form(terms: Terms, size: int) -> tuple[Terms, int]:
+    """Equivalent terms, and how many unknowns they have. The new ones come last."""
+    writer = _Writer(size)
+    for term in terms:
+        if term.function in _RULES:
+            _RULES[term.function](writer, term)
+        else:
+            writer.terms.append(term)
+    return Terms(writer.terms), writer.size
+
+
+def svec(matrix: Affine) -> Affine:
+    """The symmetric part of each square matrix, packed so that norms are kept."""
+    order = matrix.shape[-1]
+    index = np.arange(matrix.size).reshape(-1, order, order)
+    i, j = np.triu_indices(order)
+    scale = np.tile(np.where(i == j, 0.5, np.sqrt(0.5)), len(index))
+    return (matrix[index[:, i, j].ravel()] + matrix[index[:, j, i].ravel()]) * scale
+
+
+def interleave(*parts: Affine) -> Affine:
+    """Entry 0 of each part, then entry 1 of each, and so on."""
+    return Affine.stack(parts)[np.arange(len(parts) * parts[0].size).reshape(len(parts), -1).T].flat
+
+
+def headed(
+    function: fn.Function, heads: Affine, term: Term, targets: Array | int = NOWHERE
+) -> Term:
+    """A term whose groups are those of `term`, each after one entry of `heads`."""
+    order = np.argsort(np.r_[np.arange(term.count), term.groups], kind="stable")
+    reported = np.r_[np.full(term.count, targets), np.full(term.argument.size, NOWHERE)]
+    argument = Affine.stack([heads, term.argument])[order]
+    return Term.of(
+        function, argument, term.sizes + 1, origins=term.origins, targets=reported[order]
+    )
+
+
+class _Writer:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.terms: list[Term] = []
+
+    def unknowns(self, count: int) -> Affine:
+        self.size += count
+        return Affine.unknowns(np.arange(self.size - count, self.size))
+
+    def epigraph(self, weight: Affine) -> Affine:
+        """New unknowns t, with the cost weight·t."""
+        t = self.unknowns(weight.size)
+        self.terms.append(Term.of(fn.LINEAR, weight.times_unknowns(t.columns)))
+        return t
+
+    def at_most(self, bound: Affine, *smaller: Affine, targets: Array | int = NOWHERE) -> None:
+        self.terms += [Term.of(fn.NONPOS, each - bound, targets=targets) for each in smaller]
+
+    def exponential(self, x: Affine, y: Affine | None, z: Affine | None) -> None:
+        """y·exp(x/y) ≤ z, where None stands for 1."""
+        ones = Affine.constant(np.ones(x.size))
+        self.terms.append(Term.of(fn.EXP_CONE, interleave(x, y or ones, z or ones), 3))
+
+
+def _abs(writer: _Writer, term: Term) -> None:
+    t = writer.epigraph(term.weight)
+    writer.at_most(t[term.groups], term.argument, -term.argument)
+
+
+def _max(writer: _Writer, term: Term) -> None:
+    t = writer.epigraph(term.weight)
+    writer.at_most(t[term.groups], term.argument)
+    if term.function == fn.HINGE:
+        writer.at_most(t, Affine.zeros(term.count))
+
+
+def _huber(writer: _Writer, term: Term) -> None:
+    outlier = writer.unknowns(term.count)
+    writer.terms.append(Term.of(fn.SQUARE, term.argument - outlier, weight=term.weight))
+    price = term.data[0].times_unknowns(outlier.columns) * 2.0
+    _abs(writer, Term.of(fn.ABS, price, weight=term.weight))
+
+
+def _log_sum_exp(writer: _Writer, term: Term) -> None:
+    t, shares = writer.epigraph(term.weight), writer.unknowns(term.argument.size)
+    writer.exponential(term.argument - t[term.groups], None, shares)
+    writer.at_most(Affine.constant(np.ones(term.count)), shares.placed(term.groups, (term.count,)))
+
+
+def _logistic(writer: _Writer, term: Term) -> None:
+    pairs = interleave(term.argument, Affine.zeros(term.count))
+    _log_sum_exp(writer, Term.of(fn.LOG_SUM_EXP, pairs, 2, weight=term.weight))
+
+
+def _total_variation(writer: _Writer, term: Term) -> None:
+    inner = np.flatnonzero(term.groups[1:] == term.groups[:-1])
+    steps = term.argument[inner + 1] - term.argument[inner]
+    _abs(writer, Term.of(fn.ABS, steps, weight=term.weight[term.groups[inner]]))
+
+
+def _nuclear(writer: _Writer, term: Term) -> None:
+    """‖X‖ is the least half trace of a positive semidefinite [U X; Xᵀ V]."""
+    t = writer.epigraph(term.weight)
+    for group, height in enumerate(term.data[0].at(np.ones(1)).astype(int)):
+        one = np.array([group])
+        order = height + term.sizes[group] // height
+        i, j = np.triu_indices(order)
+        packed = writer.unknowns(len(i))
+        corner = packed[(i < height) & (j >= height)] * np.sqrt(0.5)
+        writer.terms += [
+            Term.of(fn.PSD, packed, len(i)),
+            Term.of(fn.ZERO, corner - term[one].argument),
+        ]
+        writer.at_most(t[one], packed[i == j].sum().flat * 0.5)
+
+
+def _ball1(writer: _Writer, term: Term) -> None:
+    sizes = writer.unknowns(term.argument.size)
+    writer.at_most(sizes, term.argument, -term.argument)
+    total = sizes.placed(term.groups, (term.count,))
+    writer.at_most(term.data[0], total, targets=term.targets[term.starts[:-1]])
+
+
+def _ball2(writer: _Writer, term: Term) -> None:
+    writer.terms.append(headed(fn.SOC, term.data[0], term, term.targets[term.starts[:-1]]))
+
+
+_RULES: dict[fn.Function, Callable[[_Writer, Term], None]] = {
+    fn.ABS: _abs,
+    fn.NORM_INF: _abs,
+    fn.HINGE: _max,
+    fn.MAX: _max,
+    fn.HUBER: _huber,
+    fn.LOGISTIC: _logistic,
+    fn.LOG_SUM_EXP: _log_sum_exp,
+    fn.NEG_LOG: lambda w, term: w.exponential(-w.epigraph(term.weight), None, term.argument),
+    fn.NEG_ENTR: lambda w, term: w.exponential(-w.epigraph(term.weight), term.argument, None),
+    fn.NORM2: lambda w, term: w.terms.append(headed(fn.SOC, w.epigraph(term.weight), term)),
+    fn.TV: _total_variation,
+    fn.NUCLEAR: _nuclear,
+    fn.BALL1: _ball1,
+    fn.BALL2: _ball2,
+    fn.SQUARED_BALL: _ball2,
+}

@@ -1,0 +1,139 @@
+"""Reads the normal form's arrays as traced vectors: constants wherever nothing moves."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from tvopt.engine.control import halt, skip_if_within
+from tvopt.engine.matrix import Matrix
+from tvopt.engine.products import indices
+from tvopt.engine.program import View
+from tvopt.engine.tape import Tape
+from tvopt.engine.vector import Cell, Vector, unless
+from tvopt.errors import SignalError, TrackingWarning
+from tvopt.linalg.maps import Map
+from tvopt.model.affine import Affine
+from tvopt.model.model import Model
+from tvopt.model.slots import Derivation
+from tvopt.model.terms import Term
+from tvopt.packing import Array
+
+LARGEST = float(np.finfo(float).max)
+
+
+class Alarm:
+    """Gives each warning once."""
+
+    def __init__(self) -> None:
+        self.given: set[str] = set()
+
+    def __call__(self, message: str) -> None:
+        if message not in self.given:
+            self.given.add(message)
+            warnings.warn(message, TrackingWarning, stacklevel=2)
+
+
+def ignore(message: str) -> None:
+    """Stands in for an `Alarm` where a warning would be about a trial, not about the user's run."""
+
+
+class Values:
+    """The slots that `moving` marks are read at each sample. The others keep their `theta`."""
+
+    def __init__(
+        self, model: Model, theta: Array, moving: Array | None = None, alarm: Any = ignore
+    ) -> None:
+        self.model, self.theta, self.alarm, self.tape = model, theta, alarm, Tape()
+        self.moving = np.zeros(len(theta), dtype=bool) if moving is None else moving
+        self._memory = View.holding(theta if self.moving.any() else theta[:1])
+        self._cells: dict[tuple[int, int], Cell] = {}
+        self._derivation_of = np.full(len(theta), -1, dtype=np.int32)
+        for index, each in enumerate(model.slots.derivations):
+            self._derivation_of[each.span] = index
+
+    def moves(self, arrays: Iterable[Affine]) -> bool:
+        return any(self.moving[each.slots].any() for each in arrays)
+
+    def window(self, span: slice) -> View:
+        """The memory of some slots."""
+        return View(self._memory.memory, span.start, (span.stop - span.start,))
+
+    def parameters(self) -> Vector:
+        """θ as far as the parameters go."""
+        stop = self.model.parameter_span.stop
+        return Vector.of(self._cell(0, stop)) if self.moving.any() else Vector(self.theta[:stop])
+
+    def vector(self, affine: Affine) -> Vector:
+        """The offset: the array's value where the unknowns are 0."""
+        affine = affine.offset
+        moves = self.moving[affine.slots]
+        fixed = affine.values[~moves] * self.theta[affine.slots[~moves]]
+        offset = np.bincount(affine.rows[~moves], fixed, affine.size)
+        if not moves.any():
+            return Vector(offset)
+        rows, slots = affine.rows[moves], affine.slots[moves]
+        self._derive(slots)
+        start, stop = int(slots.min()), int(slots.max()) + 1
+        reader = Map.of(rows, slots - start, affine.values[moves], (affine.size, stop - start))
+        return Vector(offset, {self._cell(start, stop): reader})
+
+    def matrix(self, affine: Affine, width: int) -> Matrix:
+        rows, columns, coefficients = affine.pattern
+        return Matrix(rows, columns, self.vector(coefficients), (affine.size, width))
+
+    def evaluate(self, affine: Affine, x: Vector) -> Vector:
+        return self.matrix(affine, len(x)) @ x + self.vector(affine)
+
+    def tail(self, term: Term) -> list[Any]:
+        """The operands that end every kernel of the term's function."""
+        function = term.function
+        starts = [] if function.elementwise else [indices(term.starts)]
+        data = [self.vector(each).stored() for each in term.data]
+        work = [np.zeros(function.workspace * term.sizes.max() + 64)] if function.workspace else []
+        return [*starts, *data, *work]
+
+    def check_constants(self) -> None:
+        """Refuses derived slots that cannot move and are not usable numbers."""
+        for each in self.model.slots.derivations:
+            if not self.moving[each.span.start]:
+                self._check(Vector(self.theta[each.span]), each)
+
+    def _cell(self, start: int, stop: int) -> Cell:
+        if (start, stop) not in self._cells:
+            finite = not self.model.may_be_infinite[start:stop].any()
+            view = self.window(slice(start, stop))
+            self._cells[start, stop] = Cell(view, self.tape.sample, finite)
+        return self._cells[start, stop]
+
+    def _derive(self, slots: Array) -> None:
+        """Traces the derivations of these slots, unless that has been done."""
+        pending = self._derivation_of[slots]
+        for index in np.unique(pending[pending >= 0]):
+            each = self.model.slots.derivations[index]
+            if self._derivation_of[each.span.start] < 0:
+                continue
+            self._derivation_of[each.span] = -1
+            operands = [
+                self.vector(operand).view if isinstance(operand, Affine) else operand
+                for operand in each.operands
+            ]
+            self.tape.sample.emit(each.action, self.window(each.span), *operands)
+            self._check(Vector.of(self._cell(each.span.start, each.span.stop)), each)
+
+    def _check(self, derived: Vector, derivation: Derivation) -> None:
+        limit = np.where(self.model.may_be_infinite[derivation.span], np.inf, LARGEST)
+        refusal = _refuse_derived, self.model, derivation
+        unless(skip_if_within, (derived, -limit, limit), *refusal)
+
+
+def _refuse_derived(model: Model, derivation: Derivation) -> None:
+    slots = np.zeros(model.slots.count, dtype=bool)
+    slots[derivation.span] = True
+    names = ", ".join(field.name for field in model.parameters_behind(slots))
+    halt(
+        SignalError,
+        f"an expression of the parameters {names} has no finite value. Keep denominators away "
+        "from zero, and arguments inside the domain of their function.",
+    )
