@@ -1,0 +1,1 @@
+"""The six running methods: a file each, with its options, its split and its recursion."""

@@ -1,0 +1,178 @@
+"""ADMM for f(x) + g(z) with Ax + Bz = c, written in its state y = p − λBz."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tvopt.engine.vector import Vector, concatenate
+from tvopt.errors import MethodError
+from tvopt.functions import ZERO
+from tvopt.methods.blocks import Blocks, compiler_blocks, user_blocks
+from tvopt.methods.options import Method, as_tuple
+from tvopt.methods.penalty import PenaltySplitting
+from tvopt.methods.scaling import row_stiffness, stiffness
+from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.model.model import Model
+from tvopt.model.terms import Terms
+from tvopt.model.values import Values
+from tvopt.oracles.intervals import report
+from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.solution import Solution
+from tvopt.oracles.structure import connected_parts
+from tvopt.packing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class ADMM(Method):
+    """Minimizes the augmented Lagrangian of f(x) + g(z), Ax + Bz = c over x, then z; updates p.
+
+    Attributes:
+        blocks: Two lists of variables, x and z. The equalities that join them are Ax + Bz = c.
+            By default the compiler makes blocks whose subproblems have closed forms.
+    """
+
+    blocks: tuple[Sequence[Any], Sequence[Any]] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.blocks is not None:
+            if not isinstance(self.blocks, list | tuple) or len(self.blocks) != 2:
+                raise MethodError("ADMM: `blocks` must be two lists of variables, ([x], [z]).")
+            object.__setattr__(self, "blocks", tuple(map(as_tuple, self.blocks)))
+
+    def _split(self, model: Model) -> Splitting:
+        blocks = compiler_blocks(model) if self.blocks is None else user_blocks(model, self.blocks)
+        return ADMMSplitting(self, model, blocks, by_compiler=self.blocks is None)
+
+
+class ADMMRecursion(Recursion):
+    """The shadow of y is z. Then p = y + λBz, and a step is Douglas-Rachford's on the dual."""
+
+    def __init__(self, splitting: "ADMMSplitting", values: Values, step: Vector, metric: Array):
+        self.blocks = blocks = splitting.blocks
+        self.step, self.rho = step, (step * metric).stored()
+        self.A = values.matrix(blocks.A, blocks.x_size)
+        self.B = values.matrix(blocks.B, blocks.z_size)
+        self.c = -values.vector(blocks.coupling.argument)
+        self.x_step = splitting.f.trace(values, self.rho)
+        self.z_step = splitting.g.trace(values, self.rho)
+        self.shadow_moves = values.moves([*blocks.g.arrays, blocks.B])
+
+    def shadow(self, y: Vector) -> Solution:
+        return self.z_step(self.B.T @ y)
+
+    def advance(self, y: Vector, z: Vector) -> tuple[Vector, Solution]:
+        A, B, c, rho = self.A, self.B, self.c, self.rho
+        pull = rho * (B @ z)
+        solved = self.x_step(A.T @ (y + 2 * pull - rho * c).stored())
+        return y + pull + rho * (A @ solved.x - c), solved
+
+    def decide(self, y: Vector, z: Solution, x: Solution) -> Solution:
+        def duals(size: int) -> Vector:
+            p = y + self.rho * (self.B @ z.x)
+            return x.duals(size) + z.duals(size) + report(p, self.blocks.coupling.targets, size)
+
+        return Solution(self.blocks.unknowns(x.x, z.x), duals)
+
+
+class TextbookRecursion(ADMMRecursion):
+    """The usual order x, z, p: a sample starts from the z and the p of the one before.
+
+    The shadow also holds Bz as it was, from which p follows even if B has moved.
+    """
+
+    def shadow(self, y: Vector) -> Solution:
+        z = super().shadow(y)
+        return Solution(concatenate([z.x, self.B @ z.x]), z.duals)
+
+    def resume(self, y: Vector, shadow: Vector) -> tuple[Vector, Vector]:
+        if self.B.is_constant:
+            return y, shadow
+        z, former = shadow[: self.blocks.z_size], shadow[self.blocks.z_size :]
+        return y + self.rho * (former - self.B @ z), shadow
+
+    def advance(self, y: Vector, shadow: Vector) -> tuple[Vector, Solution]:
+        return super().advance(y, shadow[: self.blocks.z_size])
+
+    def decide(self, y: Vector, z: Solution, x: Solution) -> Solution:
+        return super().decide(y, Solution(z.x[: self.blocks.z_size], z.duals), x)
+
+
+class BoundedRecursion(ADMMRecursion):
+    """The order z, x, y, after which y is projected. The multiplier is ν = y + λBz⁺."""
+
+    def shadow(self, y: Vector) -> Solution:
+        return Solution(Vector.zeros(0))
+
+    def advance(self, y: Vector, shadow: Vector) -> tuple[Vector, Solution]:
+        z = super().shadow(y)
+        image, x = super().advance(y, z.x.stored())
+        if self.blocks.copied is None:
+            return image, super().decide(y, z, x)
+        return image, super().decide(y, z, x)._replace(x=x.x)  # z is a sample behind
+
+    def decide(self, y: Vector, shadow: Solution, decided: Solution) -> Solution:
+        return decided
+
+
+class ADMMSplitting(PenaltySplitting):
+    state_name = "y"
+
+    def __init__(self, method: Method, model: Model, blocks: Blocks, by_compiler: bool) -> None:
+        super().__init__(method, model)
+        self.blocks, self.by_compiler, self.state_size = blocks, by_compiler, blocks.A.size
+        self.f = Minimizer(blocks.f, blocks.x_size, blocks.A, model.generic)
+        self.g = Minimizer(blocks.g, blocks.z_size, blocks.B, model.generic)
+        self.minimizers = self.f, self.g
+        self.pieces = {"f": blocks.f, "g": blocks.g, "Ax + Bz = c": Terms([blocks.coupling])}
+        self.is_textbook = method.step is not None and method.bound is None and not method.predict
+        self.starts_from_own_shadow = not self.is_textbook
+
+    def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
+        kind = TextbookRecursion if self.is_textbook else ADMMRecursion
+        return (BoundedRecursion if self.method.bound else kind)(self, values, step, metric)
+
+    def equilibrate(self, values: Values) -> Array:
+        blocks, coupling = self.blocks, self.blocks.coupling.argument
+        if self.by_compiler:
+            rows, scales = blocks.A, stiffness(self.terms, self.model.size, values)
+        else:
+            rows, scales = coupling, stiffness(blocks.terms, blocks.size, values, coupling)
+        ties = connected_parts(self.state_size, self.f.ties(), self.g.ties())
+        return self._metric(row_stiffness(rows, scales, values), ties)
+
+    def point_at(self, x: Array, duals: Array, values: Values) -> Point:
+        z = self.blocks.z_at(np.r_[x, np.zeros(self.model.size - len(x))], values)
+        return Point(z, np.append(duals, 0.0)[self.blocks.coupling.targets])
+
+    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+        blocks = self.blocks
+        coupling = replace(blocks.coupling, function=ZERO, targets=np.arange(self.state_size))
+        solved = solve_exactly(blocks.terms.unreported() + Terms([coupling]), blocks.size, values)
+        x, z = solved.x[: blocks.x_size], solved.x[blocks.x_size :]
+        return Point(z.array, solved.duals(self.state_size).array), blocks.unknowns(x, z).array
+
+    def reach(self, z: Array, values: Values) -> Array:
+        return (values.matrix(self.blocks.B, len(z)) @ Vector(z)).array
+
+    def balance(
+        self, primal: Array, dual: Array, metric: Array, values: Values
+    ) -> tuple[float, float]:
+        scale = np.sqrt(metric)
+        return float(np.linalg.norm(dual / scale)), float(
+            np.linalg.norm(self.reach(primal, values) * scale)
+        )
+
+    def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
+        z, Bz = point.primal, self.reach(point.primal, values)
+        shadow = np.zeros(0) if self.method.bound else np.r_[z, Bz] if self.is_textbook else z
+        return point.dual - tuning.steps * Bz, shadow
+
+    def decode(self, y: Array, shadow: Array, tuning: Tuning, values: Values) -> Point:
+        z = shadow[: self.blocks.z_size]
+        if self.method.bound:
+            B = values.matrix(self.blocks.B, self.blocks.z_size)
+            z = self.g.trace(values, Vector(tuning.steps))(B.T @ Vector(y)).x.array
+        return Point(z, y + tuning.steps * self.reach(z, values))

@@ -1,0 +1,122 @@
+"""Douglas-Rachford splitting: a prox of g, and a prox of f at the reflected point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvopt.engine.vector import Vector
+from tvopt.functions import ZERO
+from tvopt.methods.choosing import chosen_terms, closed_split
+from tvopt.methods.options import Method
+from tvopt.methods.penalty import PenaltySplitting
+from tvopt.methods.scaling import row_stiffness, stiffness
+from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.model.affine import Affine
+from tvopt.model.model import Model
+from tvopt.model.terms import Term, Terms
+from tvopt.model.values import Values
+from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.solution import Solution
+from tvopt.oracles.structure import connected_parts
+from tvopt.packing import Array
+
+_UNTOUCHED_BY_G = 100.0  # where g is absent, a longer step only brings f's minimizer nearer
+
+
+@dataclass(frozen=True, kw_only=True)
+class DouglasRachford(Method):
+    """u = prox_{λg}(z), z⁺ = z + prox_{λf}(2u − z) − u, and x⁺ = prox_{λg}(z⁺).
+
+    Attributes:
+        g: The objective terms and constraints that go into g; the rest is f. By default the
+            compiler makes a split in which both proxes have closed forms.
+    """
+
+    g: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._freeze("g")
+
+    def _split(self, model: Model) -> Splitting:
+        return ReflectionSplitting(self, model)
+
+
+class ReflectionRecursion(Recursion):
+    def __init__(
+        self, splitting: "ReflectionSplitting", values: Values, step: Vector, metric: Array
+    ) -> None:
+        self.step, steps = step, (step * metric).stored()
+        self.prox_f = splitting.f.trace_prox(values, steps)
+        self.prox_g = splitting.g.trace_prox(values, steps)
+        self.shadow_moves = values.moves(splitting.g.terms.arrays)
+
+    def shadow(self, z: Vector) -> Solution:
+        return self.prox_g(z)
+
+    def advance(self, z: Vector, u: Vector) -> tuple[Vector, Solution]:
+        solved = self.prox_f((2 * u - z).stored())
+        return z + solved.x - u, solved
+
+    def decide(self, z: Vector, shadow: Solution, solved: Solution) -> Solution:
+        return Solution(shadow.x, lambda size: shadow.duals(size) + solved.duals(size))
+
+
+class ReflectionSplitting(PenaltySplitting):
+    """The state has the model's unknowns, then those of terms that had to be lifted."""
+
+    state_name = "z"
+
+    def __init__(self, method: DouglasRachford, model: Model) -> None:
+        super().__init__(method, model)
+        self.by_compiler, self.rows = method.g is None, Affine.zeros(0)
+        if method.g is not None:
+            g, f = chosen_terms(model, method.g, "g")
+        else:
+            split = closed_split(model)
+            own = model.size + np.arange(split.rows.size)
+            definitions = Term.of(ZERO, split.rows - Affine.unknowns(own))
+            f, g = split.f + Terms([definitions]), split.direct + split.lifted.renumbered(own)
+            self.rows = split.rows
+        self.state_size = model.size + self.rows.size
+        self.f, self.g = (
+            Minimizer.proximal(each, self.state_size, model.generic) for each in (f, g)
+        )
+        self.minimizers = self.f, self.g
+        self.pieces = {"f": f, "g": g}
+
+    def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
+        return ReflectionRecursion(self, values, step, metric)
+
+    def equilibrate(self, values: Values) -> Array:
+        columns = stiffness(self.terms, self.model.size, values)
+        metric = 1 / np.r_[columns, row_stiffness(self.rows, columns, values)]
+        metric[~self.g.terms.columns(self.state_size)] *= _UNTOUCHED_BY_G
+        return self._metric(metric, connected_parts(self.state_size, self.f.ties(), self.g.ties()))
+
+    def point_at(self, x: Array, duals: Array, values: Values) -> Point:
+        x = np.r_[x, np.zeros(self.model.size - len(x))]
+        z = np.r_[x, values.evaluate(self.rows, Vector(x)).array]
+        return Point(z, np.zeros(len(z)))
+
+    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+        size, own = self.state_size, np.arange(self.state_size)
+        agreement = Term.of(ZERO, Affine.unknowns(own) - Affine.unknowns(size + own), targets=own)
+        terms = (self.f.terms + self.g.terms.renumbered(size + own)).unreported()
+        solved = solve_exactly(terms + Terms([agreement]), 2 * size, values)
+        u = solved.x.array[size:]
+        return Point(u, solved.duals(size).array), u
+
+    def balance(
+        self, primal: Array, dual: Array, metric: Array, values: Values
+    ) -> tuple[float, float]:
+        scale = np.sqrt(metric)
+        return float(np.linalg.norm(primal / scale)), float(np.linalg.norm(dual * scale))
+
+    def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
+        return point.primal + tuning.steps * point.dual, point.primal
+
+    def decode(self, z: Array, u: Array, tuning: Tuning, values: Values) -> Point:
+        return Point(u, (z - u) / tuning.steps)

@@ -1,0 +1,188 @@
+"""Dual ascent: gradient steps on the multipliers of affine constraints."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from tvopt.engine import arithmetic
+from tvopt.engine.control import halt, skip_if_at_most
+from tvopt.engine.matrix import Matrix
+from tvopt.engine.vector import Out, Vector, apply, unless
+from tvopt.errors import MethodError
+from tvopt.functions import NONPOS, ZERO
+from tvopt.methods.choosing import chosen_terms
+from tvopt.methods.gradient_steps import SLACK, gradient_step
+from tvopt.methods.options import Method
+from tvopt.methods.scaling import row_stiffness, stiffness
+from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.model.affine import Affine
+from tvopt.model.model import Model
+from tvopt.model.terms import Term, Terms
+from tvopt.model.values import Values
+from tvopt.oracles.curvature import Curvature, curvature
+from tvopt.oracles.intervals import report
+from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
+from tvopt.oracles.solution import Solution
+from tvopt.packing import Array
+
+_NOT_STRONGLY_CONVEX = "the objective is not strongly convex in {}; add a quadratic term there"
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualAscent(Method):
+    """x⁺ = argmin_X f(x) + pᵀ(Ax − b), then p⁺ = Π(p + λ(Ax⁺ − b)), for a strongly convex f.
+
+    Attributes:
+        dualize: The affine constraints that get multipliers; the rest form X. By default all
+            that are not bounds on single entries, or the bounds if there is nothing else.
+        bound: May also be "slater", for the ball that a strictly feasible point implies.
+    """
+
+    dualize: Sequence[Any] | None = None
+
+    _named_bounds: ClassVar[tuple[str, ...]] = ("slater",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._freeze("dualize")
+
+    def _split(self, model: Model) -> Splitting:
+        return DualSplitting(self, model)
+
+
+class DualRecursion(Recursion):
+    def __init__(self, splitting: "DualSplitting", values: Values, tuning: Tuning) -> None:
+        self.splitting = splitting
+        self.A = values.matrix(splitting.rows.argument, splitting.model.size)
+        self.b = -values.vector(splitting.rows.argument)
+        self.curvature = splitting.curvature(self.A, values, tuning)
+        self.step = gradient_step(self.curvature, splitting.method, tuning, "2m/σ²_max")
+        self.steps = (self.step * tuning.metric).stored()
+        self.minimize = splitting.f.trace(values, Vector.zeros(1))
+
+    def advance(self, p: Vector, shadow: Vector) -> tuple[Vector, Solution]:
+        solved = self.minimize(self.A.T @ p)
+        # Stored apart, because a bound may be infinite and must meet no zero factor.
+        excess = (self.A @ solved.x - self.b).stored()
+        ascended = apply(arithmetic.add_scaled, Out(len(p)), p, self.steps, excess)
+        floor, ceiling = np.where(self.splitting.is_inequality, 0, -np.inf), np.full(len(p), np.inf)
+        return apply(arithmetic.clip, Out(len(p)), ascended, floor, ceiling), solved
+
+    def decide(self, p: Vector, shadow: Solution, solved: Solution) -> Solution:
+        targets = self.splitting.rows.targets
+        return Solution(solved.x, lambda size: solved.duals(size) + report(p, targets, size))
+
+
+class DualSplitting(Splitting):
+    state_name = "p"
+
+    def __init__(self, method: DualAscent, model: Model) -> None:
+        super().__init__(method, model)
+        self.by_compiler = method.dualize is None
+        self.dualized, rest = self._default() if method.dualize is None else self._chosen(method)
+        self.quadratics = rest.where(is_quadratic)
+        self._check_convexity(Values(model, model.generic), structural=True)
+
+        # The state lists the multipliers in the order of the user's constraints.
+        joined = Term.join([replace(term, function=ZERO) for term in self.dualized])
+        order = np.argsort(joined.origins, kind="stable")
+        kinds = [np.full(term.count, term.function == NONPOS) for term in self.dualized]
+        self.rows, self.is_inequality = joined[order], np.concatenate(kinds)[order]
+        self.state_size = self.rows.count
+        self.f = Minimizer(rest, model.size, Affine.zeros(0), model.generic)
+        self.minimizers = (self.f,)
+        self.pieces = {"f and X": rest, "dualized": self.dualized}
+
+    def _default(self) -> tuple[Terms, Terms]:
+        for least_width in (2, 1):
+            dualized, rest = self.terms.split(
+                lambda term, least=least_width: (
+                    self._can_dualize(term)  # type: ignore[misc]
+                    & (term.is_affine_constraint and term.argument.widths >= least)
+                )
+            )
+            if dualized:
+                return dualized, rest
+        raise Misfit("the problem has no affine constraint to give a multiplier")
+
+    def _chosen(self, method: DualAscent) -> tuple[Terms, Terms]:
+        dualized, rest = chosen_terms(self.model, method.dualize or (), "dualize")
+        if wrong := dualized.where(lambda term: ~self._can_dualize(term)):
+            raise Misfit(
+                f"{self.model.name(wrong)} is not an affine constraint, as `dualize` needs"
+            )
+        if not dualized:
+            raise Misfit("`dualize` names no constraint that a variable enters")
+        return dualized, rest
+
+    def _can_dualize(self, term: Term) -> Array:
+        plain = np.array(
+            [each.is_constraint and not each.is_lowered for each in self.model.origins]
+        )
+        return term.is_affine_constraint & plain[term.origins] & ~term.touches(self.model.auxiliary)
+
+    def _hessian(self, values: Values) -> Hessian:
+        own = self.quadratics.split_on(self.model.auxiliary)[1]
+        return Smooth(own, self.model.user_size, values).floor
+
+    def _check_convexity(self, values: Values, structural: bool = False) -> None:
+        hessian = self._hessian(values)
+        diagonal = hessian.main_diagonal.array
+        flat = diagonal <= 0
+        if not structural and not flat.any():
+            flat |= curvature(hessian.scaled(diagonal**-0.5)).least.array[0] <= 1e-12
+        if names := [each.name for each in self.model.variables if flat[each.span].any()]:
+            raise Misfit(_NOT_STRONGLY_CONVEX.format(", ".join(names[:5])))
+
+    def curvature(self, A: Matrix, values: Values, tuning: Tuning) -> Curvature:
+        """Bounds on the dual function's curvature, σ²_min/M and σ²_max/m, in the metric.
+
+        The lower one holds only where X is the whole space and f is quadratic.
+        """
+        hessian, size = self._hessian(values), self.model.user_size
+        slack, scale = 0.0, np.ones(size)
+        if tuning.step is None:
+            fixed = Values(self.model, values.theta)
+            slack, scale = SLACK, stiffness(self.terms, self.model.size, fixed)[:size] ** -0.5
+        m, M = curvature(hessian.scaled(scale), slack / 10)
+        message = _NOT_STRONGLY_CONVEX.format("every direction") + ". admm does not need that."
+        unless(skip_if_at_most, (1e-14 * M - m, -1e-300), halt, MethodError, message)
+        columns = Matrix(A.columns, A.rows, A.values, (size, A.shape[0]))
+        gram = Hessian.gram(columns, Vector(scale**2)).scaled(np.sqrt(tuning.metric))
+        least, greatest = curvature(gram, slack)
+        return Curvature(least / M, greatest / m)
+
+    def check(self, values: Values) -> None:
+        self._check_convexity(values)
+        tuning, A = self.tune(values.theta), values.matrix(self.rows.argument, self.model.size)
+        gradient_step(self.curvature(A, values, tuning), self.method, tuning, "2m/σ²_max")
+
+    def _tune(self, values: Values) -> Tuning:
+        columns = stiffness(self.terms, self.model.size, values)
+        rows = row_stiffness(self.rows.argument, columns, values)
+        metric = self._metric(rows, np.arange(len(rows)))
+        return Tuning(metric, None, self.method.relaxation or 1.0)
+
+    def trace(self, values: Values, tuning: Tuning) -> Recursion:
+        return DualRecursion(self, values, tuning)
+
+    def point_at(self, x: Array, duals: Array, values: Values) -> Point:
+        return Point(np.zeros(0), np.append(duals, 0.0)[self.rows.targets])
+
+    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+        numbered = replace(self.rows, targets=np.arange(self.state_size))
+        rows = [
+            replace(numbered[self.is_inequality], function=NONPOS),
+            numbered[~self.is_inequality],
+        ]
+        solved = solve_exactly(self.f.terms.unreported() + rows, self.model.size, values)
+        return Point(np.zeros(0), solved.duals(self.state_size).array), solved.x.array
+
+    def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
+        return point.dual, np.zeros(0)
+
+    def decode(self, state: Array, shadow: Array, tuning: Tuning, values: Values) -> Point:
+        return Point(np.zeros(0), state)

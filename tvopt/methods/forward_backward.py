@@ -1,0 +1,119 @@
+"""The three methods whose state is x: a gradient step on f, then the prox of g."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvopt.engine.vector import Vector
+from tvopt.functions import LINEAR
+from tvopt.methods.gradient_steps import SLACK, gradient_step
+from tvopt.methods.options import Method
+from tvopt.methods.scaling import stiffness
+from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.model.model import Model
+from tvopt.model.terms import Terms
+from tvopt.model.values import Values
+from tvopt.oracles.curvature import Curvature, curvature
+from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.smooth import Smooth, is_smooth
+from tvopt.oracles.solution import Solution
+from tvopt.packing import Array
+
+_PROXIMAL_STEP = 1e3  # relative to the curvature: longer steps cost no more, and lag less
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForwardBackward(Method):
+    """x⁺ = prox_{λg}(x − λ∇f(x)), for a smooth f; g holds the other terms and the constraints."""
+
+    def _split(self, model: Model) -> Splitting:
+        return PrimalSplitting(self, model, *_smooth_and_rest(model))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectedGradient(Method):
+    """x⁺ = Π_X(x − λ∇f(x)), for a smooth objective f over the feasible set X."""
+
+    def _split(self, model: Model) -> Splitting:
+        smooth, rest = _smooth_and_rest(model)
+        is_cost = np.array([not origin.is_constraint for origin in model.origins])
+        if rough := rest.where(lambda term: is_cost[term.origins]):
+            raise Misfit(f"the objective term {model.name(rough)} has no Lipschitz gradient")
+        return PrimalSplitting(self, model, smooth, rest, ("f", "X"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalPoint(Method):
+    """x⁺ = prox_{λ(f + ι_X)}(x): the whole problem, regularized about the last answer."""
+
+    def _split(self, model: Model) -> Splitting:
+        return PrimalSplitting(self, model, Terms(), model.terms.with_unknowns(), ("", "f and X"))
+
+
+class PrimalRecursion(Recursion):
+    def __init__(self, splitting: "PrimalSplitting", values: Values, tuning: Tuning) -> None:
+        self.f = Smooth(splitting.f, splitting.state_size, values)
+        self.curvature = splitting.curvature(self.f, tuning)
+        self.step = gradient_step(self.curvature, splitting.method, tuning, "2/M")
+        self.steps = (self.step * tuning.metric).stored()
+        self.prox = splitting.g.trace_prox(values, self.steps)
+
+    def advance(self, state: Vector, shadow: Vector) -> tuple[Vector, Solution]:
+        solved = self.prox(state - self.steps * self.f.gradient(state))
+        return solved.x[: len(state)], solved
+
+    def decide(self, state: Vector, shadow: Solution, solved: Solution) -> Solution:
+        return Solution(state, solved.duals)
+
+
+class PrimalSplitting(Splitting):
+    state_name = "x"
+
+    def __init__(
+        self, method: Method, model: Model, f: Terms, g: Terms, names: tuple[str, str] = ("f", "g")
+    ) -> None:
+        super().__init__(method, model)
+        self.state_size, self.f = model.user_size, f
+        self.g = Minimizer.proximal(g, model.size, model.generic, model.user_size)
+        self.minimizers = (self.g,)
+        self.pieces = {name: terms for name, terms in zip(names, (f, g), strict=True) if name}
+
+    def curvature(self, f: Smooth, tuning: Tuning) -> Curvature:
+        """m and M of f, in the metric."""
+        slack, scale = SLACK if tuning.step is None else 0.0, np.sqrt(tuning.metric)
+        above = curvature(f.ceiling.scaled(scale), slack)
+        below = above if f.floor is f.ceiling else curvature(f.floor.scaled(scale), slack)
+        return Curvature(below.least, above.greatest)
+
+    def check(self, values: Values) -> None:
+        tuning = self.tune(values.theta)
+        f = Smooth(self.f, self.state_size, values)
+        gradient_step(self.curvature(f, tuning), self.method, tuning, "2/M")
+
+    def _tune(self, values: Values) -> Tuning:
+        scales = stiffness(self.terms, self.model.size, values)[: self.state_size]
+        curved = self.f.where(lambda term: term.function != LINEAR)
+        metric = self._metric(1 / scales, self.g.ties())
+        return Tuning(metric, None if curved else _PROXIMAL_STEP, self.method.relaxation or 1.0)
+
+    def trace(self, values: Values, tuning: Tuning) -> Recursion:
+        return PrimalRecursion(self, values, tuning)
+
+    def point_at(self, x: Array, duals: Array, values: Values) -> Point:
+        return Point(x, np.zeros(0))
+
+    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+        x = solve_exactly(self.terms, self.model.size, values).x.array[: self.state_size]
+        return Point(x, np.zeros(0)), x
+
+    def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
+        return point.primal, np.zeros(0)
+
+    def decode(self, state: Array, shadow: Array, tuning: Tuning, values: Values) -> Point:
+        return Point(state, np.zeros(0))
+
+
+def _smooth_and_rest(model: Model) -> tuple[Terms, Terms]:
+    smooth, rest = model.terms.with_unknowns().split(is_smooth)
+    lowered, smooth = smooth.split_on(model.auxiliary)
+    return smooth, rest + lowered

@@ -1,0 +1,105 @@
+"""The options that all methods share."""
+
+import dataclasses
+import math
+import numbers
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from tvopt.errors import MethodError
+from tvopt.methods.bounds import Ball, Box
+
+if TYPE_CHECKING:
+    from tvopt.methods.splitting import Splitting
+    from tvopt.model.model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The base of the six methods.
+
+    Attributes:
+        step: λ. None tunes it, and allows rescaling and relaxation. A number gives the
+            textbook recursion in the user's own variables.
+        iterations: Steps per sample.
+        tol: Ends a sample early once the relative residual is this small.
+        relaxation: s ← s + relaxation · (T(s) − s), between 0 and 2.
+        bound: A `Ball` or a `Box` onto which the state is projected after each step.
+        predict: The order, 0 to 2, of the extrapolation that anticipates the next sample.
+    """
+
+    step: float | None = None
+    iterations: int = 1
+    tol: float | None = None
+    relaxation: float | None = None
+    bound: Ball | Box | str | None = None
+    predict: int = 0
+
+    _named_bounds: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        self._check("step", _is_real(self.step, 0, math.inf), "None or a positive number")
+        self._check("iterations", _is_whole(self.iterations, 1, 2**53), "a whole number from 1")
+        self._check(
+            "tol", self.tol == 0 or _is_real(self.tol, 0, math.inf), "None or a positive number"
+        )
+        self._check("relaxation", _is_real(self.relaxation, 0, 2), "None or between 0 and 2")
+        self._check("predict", _is_whole(self.predict, 0, 2), "0, 1 or 2")
+        kinds = " or ".join(["None, a tvopt.Ball", "a tvopt.Box", *map(repr, self._named_bounds)])
+        named = isinstance(self.bound, str) and self.bound in self._named_bounds
+        self._check("bound", named or isinstance(self.bound, Ball | Box | None), kinds)
+
+    def _check(self, option: str, holds: bool, expected: str) -> None:
+        if not holds:
+            raise MethodError(
+                f"{type(self).__name__}: `{option}` must be {expected}, "
+                f"not {getattr(self, option)!r}."
+            )
+
+    def _freeze(self, option: str) -> None:
+        """Stores a list of CVXPY objects, or a single one, as a tuple."""
+        if getattr(self, option) is not None:
+            object.__setattr__(self, option, as_tuple(getattr(self, option)))
+
+    def _split(self, model: "Model") -> "Splitting":
+        raise MethodError("`Method` is only a base class. Use one of the six methods.")
+
+
+def as_tuple(objects: Any) -> tuple[Any, ...]:
+    return tuple(objects) if isinstance(objects, list | tuple | set) else (objects,)
+
+
+def name_of(kind: type[Method]) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
+
+
+def settings_of(method: Method) -> dict[str, Any]:
+    """The name and the options, as numbers and text."""
+    settings: dict[str, Any] = {"method": name_of(type(method))}
+    for field in dataclasses.fields(method):
+        value = getattr(method, field.name)
+        if isinstance(value, numbers.Real):
+            value = int(value) if isinstance(value, numbers.Integral) else float(value)
+        elif value is not None:
+            value = _text(value)
+        settings[field.name] = value
+    return settings
+
+
+def _text(value: Any) -> str:
+    return f"[{', '.join(map(_text, value))}]" if isinstance(value, tuple) else str(value)[:200]
+
+
+def _is_real(value: Any, low: float, high: float) -> bool:
+    if value is None:
+        return True
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and low < float(value) < high
+    )
+
+
+def _is_whole(value: Any, low: int, high: int) -> bool:
+    return isinstance(value, numbers.Integral) and low <= int(value) <= high

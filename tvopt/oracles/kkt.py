@@ -1,0 +1,205 @@
+"""Minimizes a quadratic under equalities, by whichever linear algebra is cheapest."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from tvopt.engine.control import jump, skip_if_at_most, skip_if_equal
+from tvopt.engine.kernel import Floats, Grid, Indices, kernel
+from tvopt.engine.matrix import Matrix
+from tvopt.engine.vector import Out, Vector, apply, assign, concatenate, unless
+from tvopt.linalg import ldl
+from tvopt.linalg.lapack import sytrf, sytrs
+from tvopt.linalg.maps import DENSE_ENTRY, SPARSE_ENTRY, Map
+from tvopt.model.values import Values
+from tvopt.oracles.curvature import dense_form
+from tvopt.oracles.smooth import Hessian
+
+Solver = Callable[[Vector], Vector]
+
+# Relative shifts that make any such system quasi-definite. Refinement removes their effect.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-8
+_UNSOLVED = (
+    "A linear system has no solution: the equality constraints contradict each other, so that "
+    "the problem is infeasible, or the cost is unbounded. The results are a least-squares answer."
+)
+
+
+class KKT:
+    """Solves [H Eᵀ; E 0] [x; ν] = rhs. A factorization is repeated only when H or E changes."""
+
+    def __init__(self, hessian: Hessian, equalities: Matrix, values: Values) -> None:
+        self.hessian, self.equalities, self.values = hessian, equalities, values
+        self.size = hessian.size + equalities.shape[0]
+        self._is_constant = hessian.is_constant and equalities.is_constant
+        dense = self._dense_is_cheaper()
+        self._inverse = self._invert() if dense and self._is_constant else None
+        if self._inverse is None:
+            self._solve_shifted = self._factor_dense() if dense else self._factor_sparse()
+
+    def solve(self, rhs: Vector) -> Vector:
+        if self._inverse is not None:
+            return rhs.mapped(self._inverse)
+        estimate = self._solve_shifted(rhs.stored())
+        return estimate if self._shift.is_zero else self._refine(estimate, rhs)
+
+    def _dense_is_cheaper(self) -> bool:
+        hessian, size = self.hessian, self.size
+        height, width = hessian.root.shape
+        if 4 * (len(hessian.explicit.rows) + len(hessian.root.rows)) > size**2 * 2:
+            return True
+        passes = 2.5 if self.equalities.shape[0] else 1.0
+        sparse = SPARSE_ENTRY * passes * (2 * self._elimination.count + 6 * self._elimination.size)
+        if self._is_constant:
+            return size**2 * DENSE_ENTRY < sparse * 3 and size <= 3000
+        dense = 2000 + DENSE_ENTRY * (size**3 / 3 + height * width**2 / 2 + 40 * size**2)
+        return dense < sparse + SPARSE_ENTRY * self._elimination.operations
+
+    @cached_property
+    def _scale(self) -> Vector:
+        """The size of each pivot: the diagonal of H, then that of the Schur complement."""
+        E = self.equalities
+        primal = apply(_fill_zeros, Out(self.hessian.size), self.hessian.main_diagonal)
+        schur = (E.values * E.values * (1 / primal)[E.columns]).scattered(E.rows, E.shape[0])
+        return concatenate([primal, apply(_fill_zeros, Out(len(schur)), schur)]).stored()
+
+    @cached_property
+    def _shift(self) -> Vector:
+        return apply(_shifts, Out(self.size), self._scale, self.hessian.diagonal)
+
+    def _assemble_dense(self) -> Vector:
+        n, size, E = self.hessian.size, self.size, self.equalities
+        places = (np.arange(n)[:, None] * size + np.arange(n)).ravel()
+        total = dense_form(self.hessian).scattered(places, size**2)
+        for i, j in ((n + E.rows, E.columns), (E.columns, n + E.rows)):
+            total += E.values.scattered(i * size + j, size**2)
+        return total
+
+    def _invert(self) -> Map | None:
+        """The inverse, which merges with the maps around it; None if it would be inexact."""
+        scale = self._scale.array**-0.5
+        matrix = self._assemble_dense().array.reshape(self.size, self.size) * np.outer(scale, scale)
+        lu, pivots, singular = scipy.linalg.lapack.dgetrf(matrix)
+        if singular or scipy.linalg.lapack.dgecon(lu, abs(matrix).sum(axis=0).max())[0] < 1e-9:
+            return None
+        inverse = scipy.linalg.lu_solve((lu, pivots), np.diag(scale))
+        return Map(np.ascontiguousarray(scale[:, None] * inverse))
+
+    def _factor_dense(self) -> Solver:
+        size = self.size
+        shift = self._shift.scattered(np.arange(size) * (size + 1), size**2)
+        pivots, work = np.zeros(size, dtype=np.uint32), np.zeros(64 * size)
+        factors = _when_changed(
+            (self._assemble_dense() + shift).stored(),
+            lambda matrix: apply(
+                _factor_dense, Out(size**2, (size, size)), matrix.grid(size, size), pivots, work
+            ),
+        )
+        return lambda rhs: apply(_solve_dense, Out(size), rhs, factors.grid(size, size), pivots)
+
+    @cached_property
+    def _triangle(self) -> Matrix:
+        """One triangle of [H Eᵀ Rᵀ; E 0 0; R 0 -I], without its first diagonal and RᵀR."""
+        explicit, E, R = self.hessian.explicit, self.equalities, self.hessian.root
+        lower = explicit.where(explicit.rows >= explicit.columns)
+        return Matrix.stack([lower, E, R], self.size + R.shape[0])
+
+    @cached_property
+    def _elimination(self) -> ldl.Elimination:
+        triangle = self._triangle
+        return ldl.Elimination(triangle.rows, triangle.columns, triangle.shape[0])
+
+    def _factor_sparse(self) -> Solver:
+        plan, triangle, size = self._elimination, self._triangle, self.size
+        total = plan.count + plan.size
+        diagonal = concatenate([self._shift, Vector(np.full(plan.size - size, -1.0))])
+        diagonal += self.hessian.diagonal.scattered(np.arange(self.hessian.size), plan.size)
+        matrix = triangle.values.scattered(plan.places(triangle.rows, triangle.columns), total)
+        matrix += diagonal.scattered(plan.count + plan.position.astype(int), total)
+        pattern, work = (plan.starts, plan.rows), np.zeros(plan.size)
+        factors = _when_changed(
+            matrix.stored(),
+            lambda matrix: apply(ldl.factor, Out(total), matrix, *pattern, *plan.by_rows(), work),
+        )
+        return lambda rhs: apply(ldl.solve, Out(size), rhs, factors, plan.position, *pattern, work)
+
+    def _refine(self, estimate: Vector, rhs: Vector) -> Vector:
+        stage, n, E = self.values.tape.iteration, self.hessian.size, self.equalities
+        solution = Vector.variable(np.zeros(self.size), stage)
+        last = Vector.variable(np.zeros(1), stage)
+        assign(solution, estimate, stage)
+        assign(last, Vector(np.full(1, np.inf)), stage)
+
+        mark = stage.mark()
+        x, nu = solution[:n], solution[n:]
+        residual = (rhs - concatenate([self.hessian @ x + E.T @ nu, E @ x])).stored()
+        relative = apply(_relative_size, Out(1), residual, rhs, self._scale)
+        with stage.guarded(_skip_if_settled, last.view, relative.view):
+            assign(solution, solution + self._solve_shifted(residual), stage)
+            stage.loop(mark - 1, jump)
+        unless(skip_if_at_most, (relative, 1e-6), self.values.alarm, _UNSOLVED)
+        return solution
+
+
+def _when_changed(source: Vector, compute: Callable[[Vector], Vector]) -> Vector:
+    stage = source.stage
+    if stage is None:
+        return compute(source)
+    seen = Vector.variable(np.full(len(source), np.nan), stage)
+    with stage.guarded(skip_if_equal, source.view, seen.view):
+        result = compute(source)
+        assign(seen, source, stage)
+    return result
+
+
+@kernel
+def _fill_zeros(out: Floats, x: Floats) -> None:
+    """Replaces zeros by the mean of the other entries, or by 1."""
+    total, count = 0.0, 0
+    for value in x:
+        total += value
+        count += value > 0.0
+    for i in range(len(x)):
+        out[i] = x[i] if x[i] > 0.0 else total / count if count else 1.0
+
+
+@kernel
+def _shifts(out: Floats, scale: Floats, diagonal: Floats) -> None:
+    for i in range(len(diagonal)):
+        out[i] = max(_PRIMAL_SHIFT * scale[i] - diagonal[i], 0.0)
+    for i in range(len(diagonal), len(out)):
+        out[i] = -_DUAL_SHIFT * scale[i]
+
+
+@kernel
+def _factor_dense(out: Grid, matrix: Grid, pivots: Indices, work: Floats) -> None:
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = matrix[i, j]
+    sytrf(out, pivots, work)
+
+
+@kernel
+def _solve_dense(out: Floats, rhs: Floats, factors: Grid, pivots: Indices) -> None:
+    for i in range(len(out)):
+        out[i] = rhs[i]
+    sytrs(factors, pivots, out)
+
+
+@kernel
+def _relative_size(out: Floats, residual: Floats, rhs: Floats, scale: Floats) -> None:
+    top, bottom = 0.0, 1e-300
+    for i in range(len(rhs)):
+        top += residual[i] ** 2 / scale[i]
+        bottom += rhs[i] ** 2 / scale[i]
+    out[0] = math.sqrt(top / bottom)
+
+
+@kernel
+def _skip_if_settled(last: Floats, relative: float, length: int) -> int:
+    improving = 1e-13 < relative < 0.9 * last[0]
+    last[0] = relative
+    return 0 if improving else length
