@@ -1,1 +1,44 @@
 """Track convex problems that change over time, one cheap step a sample."""
+
+from tvopt.errors import (
+    DivergenceError,
+    Error,
+    MethodError,
+    ModelError,
+    SignalError,
+    TrackingWarning,
+)
+from tvopt.methods.admm import ADMM
+from tvopt.methods.bounds import Ball, Box
+from tvopt.methods.douglas_rachford import DouglasRachford
+from tvopt.methods.dual_ascent import DualAscent
+from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
+from tvopt.problem import Problem
+from tvopt.results.run import Run
+from tvopt.results.storage import load
+from tvopt.signals.parameter import Parameter
+from tvopt.signals.table import Table
+from tvopt.tracking.tracker import Tracker
+
+__all__ = [
+    "ADMM",
+    "Ball",
+    "Box",
+    "DivergenceError",
+    "DouglasRachford",
+    "DualAscent",
+    "Error",
+    "ForwardBackward",
+    "MethodError",
+    "ModelError",
+    "Parameter",
+    "Problem",
+    "ProjectedGradient",
+    "ProximalPoint",
+    "Run",
+    "SignalError",
+    "Table",
+    "Tracker",
+    "TrackingWarning",
+    "load",
+]

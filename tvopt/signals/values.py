@@ -77,18 +77,49 @@ class Feed:
             raise self._error(fault, t)
         return flat
 
+    @property
+    def is_tabulated(self) -> bool:
+        return self._table is not None
+
     def sample(self, times: Times) -> tuple[Array, BaseException | None]:
         """A row for each of the leading samples that are good, and the error for the next.
 
         The rows may not have been checked against `lower` and `upper`. They may be a view of
         a table, so they are not to be written to.
         """
-        if self._table is not None:
-            block, error = self._read(self._table, times)
+        if self._table is None:
+            [block], error = call_in_turn([self], times)
+            return block, error
+        return self._screen(*self._read(self._table, times), times)
+
+    def check(self, flat: Array, t: Any) -> None:
+        """Validate a flat vector that `sample` or `call` gave."""
+        if self._checks and self._packing.is_plain:
+            self.pack(flat.reshape(self._packing.shape), t)
+        elif (fault := self._limits.fault(flat)) is not None:
+            raise self._error(fault, t)
+
+    def call(self, t: Any, out: Array) -> None:
+        """Write the signal's value at `t` to `out`. Floats of the right shape are not checked."""
+        if self.signal is None:
+            raise SignalError(f"Parameter {self.field.name!r} has no signal.")
+        try:
+            value = self.signal(t)
+        except Exception as cause:
+            raise SignalError(
+                f"The signal of parameter {self.field.name!r} raised "
+                f"{type(cause).__name__} at t = {t}: {cause}"
+            ) from cause
+        if type(value) is np.ndarray:
+            is_ready = value.shape == self._packing.shape and value.dtype.kind == "f"
+            out[:] = value.ravel() if is_ready and self._packing.is_plain else self.pack(value, t)
         else:
-            block, error = self._call(times)
-            if not self._packing.is_plain:
-                return block, error
+            is_ready = isinstance(value, float) and self.field.size == 1
+            out[:] = value if is_ready and self._packing.is_plain else self.pack(value, t)
+
+    def _screen(
+        self, block: Array, error: BaseException | None, times: Times
+    ) -> tuple[Array, BaseException | None]:
         block, fault = self._passing(block.reshape(len(block), *self._packing.shape))
         if fault is not None:
             error = self._error(fault, times.at(fault.sample))
@@ -117,39 +148,6 @@ class Feed:
             return nothing, self._table_shape_error(table, times.at(0))
         block, error = table._sample(times)
         return block, None if error is None else self._named(error)
-
-    def _call(self, times: Times) -> tuple[Array, BaseException | None]:
-        """Call the signal for each time, until something goes wrong."""
-        block = np.empty((len(times), self.field.size))
-        signal, shape = self.signal, self._packing.shape
-        if signal is None:
-            return block[:0], SignalError(f"Parameter {self.field.name!r} has no signal.")
-        # Floats of the right shape go straight into the block, and are checked together later.
-        is_plain = self._packing.is_plain
-        shaped = block.reshape(len(times), *shape) if is_plain else block
-        takes_float = is_plain and self.field.size == 1
-        count = 0
-        try:
-            for t in times:
-                try:
-                    value = signal(t)
-                except Exception as cause:
-                    raise SignalError(
-                        f"The signal of parameter {self.field.name!r} raised "
-                        f"{type(cause).__name__} at t = {t}: {cause}"
-                    ) from cause
-                if type(value) is np.ndarray:
-                    is_ready = is_plain and value.shape == shape and value.dtype.kind == "f"
-                else:
-                    is_ready = takes_float and isinstance(value, float)
-                if is_ready:
-                    shaped[count] = value
-                else:
-                    block[count] = self.pack(value, t)
-                count += 1
-        except (SignalError, KeyboardInterrupt) as error:
-            return block[:count], error
-        return block, None
 
     def _dense(self, value: Any, t: Any) -> Array:
         try:
@@ -212,3 +210,25 @@ class Feed:
 
     def _named(self, error: SignalError) -> SignalError:
         return SignalError(f"Parameter {self.field.name!r}: {error}")
+
+
+def call_in_turn(feeds: list[Feed], times: Times) -> tuple[list[Array], BaseException | None]:
+    """Like `Feed.sample` for several functions, all called for one time before the next.
+
+    Signals that share a random generator or a simulation then behave as in the user's own loop.
+    """
+    blocks = [np.empty((len(times), feed.field.size)) for feed in feeds]
+    count = 0
+    error: BaseException | None = None
+    try:
+        for t in times:
+            for feed, block in zip(feeds, blocks, strict=True):
+                feed.call(t, block[count])
+            count += 1
+    except (SignalError, KeyboardInterrupt) as caught:
+        error = caught
+    for feed, block in zip(feeds, blocks, strict=True):
+        if feed._packing.is_plain:
+            good, error = feed._screen(block[:count], error, times)
+            count = len(good)
+    return [block[:count] for block in blocks], error

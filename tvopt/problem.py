@@ -1,0 +1,124 @@
+"""`Problem`: a CVXPY model whose parameters are functions of time."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+
+from tvopt.compiler.build import compile_model
+from tvopt.compiler.checks import check_model
+from tvopt.compiler.source import Source
+from tvopt.errors import ModelError
+from tvopt.methods.options import Method
+from tvopt.model.model import Model
+from tvopt.results.run import Run
+from tvopt.signals.times import Times
+from tvopt.signals.values import as_signal
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.explanation import Explanation, explain_ahead
+from tvopt.tracking.inputs import Inputs
+from tvopt.tracking.reference import solve_all
+from tvopt.tracking.tracker import Tracker
+
+
+class Problem:
+    """A convex problem that moves in time.
+
+    Args:
+        objective: A `cp.Minimize` or a `cp.Maximize`.
+        constraints: CVXPY constraints.
+        signals: Maps parameters to functions of t, `Table`s, Series or DataFrames. An entry
+            takes the place of the signal that a `tvopt.Parameter` carries.
+    """
+
+    def __init__(
+        self,
+        objective: Any,
+        constraints: Iterable[Any] | None = (),
+        *,
+        signals: Mapping[Any, Any] | None = None,
+    ) -> None:
+        if isinstance(constraints, cp.Constraint):
+            constraints = [constraints]
+        self._source = Source(objective, tuple(constraints or ()))
+        check_model(objective, self._source.constraints)
+        self._signals = self._read_signals(signals or {})
+
+    @classmethod
+    def from_cvxpy(cls, problem: Any, signals: Mapping[Any, Any] | None = None) -> "Problem":
+        """An existing `cp.Problem`, which stays as it is."""
+        if not isinstance(problem, cp.Problem):
+            raise ModelError(f"Expected a cvxpy.Problem, not a {type(problem).__name__}.")
+        return cls(problem.objective, problem.constraints, signals=signals)
+
+    @property
+    def objective(self) -> Any:
+        """The CVXPY objective."""
+        return self._source.objective
+
+    @property
+    def constraints(self) -> list[Any]:
+        """The CVXPY constraints."""
+        return list(self._source.constraints)
+
+    def explain(self, method: Method | str = "auto") -> Explanation:
+        """The pieces, their constants, the step, the guarantee, and how the other methods fit.
+
+        It calls no signal, so constants that depend on a function's values are left open.
+        """
+        return explain_ahead(self._inputs(), method)
+
+    def tracker(self, method: Method | str = "auto", *, start: Any = None) -> Tracker:
+        """Compiles the problem for a method.
+
+        `start` is None for zeros, `{variable: value}`, or "solve" for the exact primal and dual
+        solution of the first sample.
+        """
+        return Tracker(Driver(self._source, self._model, self._inputs(), method, start))
+
+    def track(
+        self, times: Any, method: Method | str = "auto", *, start: Any = None, **run_options: Any
+    ) -> Run:
+        """Short for `tracker(method, start=start).run(times, **run_options)`."""
+        return self.tracker(method, start=start).run(times, **run_options)
+
+    def reference(
+        self, times: Any, *, solver: Any = None, progress: bool | None = None, **solver_options: Any
+    ) -> Run:
+        """The exact solution at each time: by Clarabel, or by SCS where that fails."""
+        options = {"solver": solver, **solver_options}
+        return solve_all(self._source, self._inputs(), Times.of(times), options, progress)
+
+    def __repr__(self) -> str:
+        source = self._source
+        return (
+            f"<Problem with {len(source.variables)} variables, {len(source.constraints)} "
+            f"constraints and {len(self._signals)} signals>"
+        )
+
+    @cached_property
+    def _model(self) -> Model:
+        return compile_model(self._source)
+
+    def _inputs(self) -> Inputs:
+        return Inputs(self._model, self._source.parameters, self._signals)
+
+    def _read_signals(self, given: Mapping[Any, Any]) -> dict[int, Any]:
+        parameters = {each.id: each for each in self._source.parameters}
+        if not isinstance(given, Mapping):
+            raise ModelError("`signals` must be a dict from parameters to their signals.")
+        signals = {key: getattr(each, "signal", None) for key, each in parameters.items()}
+        for parameter, signal in given.items():
+            if not isinstance(parameter, cp.Parameter) or parameter.id not in parameters:
+                names = ", ".join(each.name() for each in parameters.values()) or "none"
+                raise ModelError(
+                    f"`signals` has the key {parameter}, which is not a parameter of this problem. "
+                    f"Its parameters are: {names}."
+                )
+            signals[parameter.id] = signal
+        return {
+            key: as_signal(signal, parameters[key].name())
+            for key, signal in signals.items()
+            if signal is not None
+        }

@@ -1,0 +1,1 @@
+"""Taking samples: the compiled step, trackers, runs and reference solves."""

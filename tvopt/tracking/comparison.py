@@ -1,0 +1,53 @@
+"""Compares a run with the exact solutions of the same samples."""
+
+from typing import Any
+
+import numpy as np
+
+from tvopt.packing import Array
+from tvopt.signals.times import Times
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.inputs import Samples
+from tvopt.tracking.reference import Snapshots
+
+
+class Comparison:
+    """Solves every `every`th sample, unless `snapshots` already has it, and keeps the samples."""
+
+    def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
+        self.snapshots, self.every = snapshots, every
+        self.inputs, self.standing = driver.inputs, driver.standing()
+        self.history: list[Samples] = []
+        self.error, self.error_before, self.drift = np.full((3, len(snapshots.status)), np.nan)
+
+    def add(self, samples: Samples, first: int, x: Array, held: Array) -> None:
+        """A chunk from sample `first` on, with the decisions after and before each step."""
+        snapshots = self.snapshots
+        self.history.append(samples)
+        for row in range(-first % self.every, samples.length, self.every):
+            k = first + row
+            if snapshots.status[k] is None:
+                snapshots.solve(self._theta(samples, row), k)
+            exact = snapshots.x[k]
+            self.error[k] = np.linalg.norm(x[row] - exact)
+            self.error_before[k] = np.linalg.norm(held[row] - exact)
+            if k and snapshots.status[k - 1] is not None:
+                self.drift[k] = np.linalg.norm(exact - snapshots.x[k - 1])
+            elif k:
+                former = self._theta(samples if row else self.history[-2], row - 1)
+                self.drift[k] = np.linalg.norm(exact - snapshots.minimizer(former))
+
+    def columns(self, objective: Array | None, count: int) -> dict[str, Array]:
+        snapshots = self.snapshots
+        found = {"error": self.error, "error_before": self.error_before, "drift": self.drift}
+        if objective is not None:
+            found["gap"] = snapshots.model.sign * (objective - snapshots.objective[:count])
+        return {
+            name: column[:count] for name, column in (found | {"status": snapshots.status}).items()
+        }
+
+    def certifier(self, times: Times) -> Any:
+        """Runs carry no certificate."""
+
+    def _theta(self, samples: Samples, row: int) -> Array:
+        return self.inputs.theta_at(samples, row, None, self.standing)

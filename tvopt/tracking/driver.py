@@ -1,0 +1,188 @@
+"""A tracker's working parts: it starts on the first sample, and retunes when that pays."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.compiler.source import Source
+from tvopt.compiler.trees import walk
+from tvopt.engine.control import Halt
+from tvopt.errors import MethodError, ModelError, SignalError
+from tvopt.methods.options import settings_of
+from tvopt.methods.registry import plan
+from tvopt.methods.splitting import Tuning
+from tvopt.model.model import Model
+from tvopt.model.values import Alarm, Values
+from tvopt.packing import Array
+from tvopt.results.lookup import find_constraint, find_variable
+from tvopt.signals.entries import NotNumeric, to_numbers
+from tvopt.signals.times import Times
+from tvopt.signals.values import Feed
+from tvopt.tracking.explanation import Explanation, explain
+from tvopt.tracking.inputs import Inputs, Samples
+from tvopt.tracking.stepper import OUT_OF_LIMITS, Position, Stepper
+from tvopt.tracking.watch import Watch
+
+
+class Driver:
+    """Steps and scales depend on the first sample, so the stepper is made when that arrives."""
+
+    def __init__(
+        self, source: Source, model: Model, inputs: Inputs, method: Any, start: Any
+    ) -> None:
+        self.source, self.model, self.inputs = source, model, inputs
+        self.plan = plan(model, method, inputs.known_values(), inputs.coefficients_move)
+        self.splitting = self.plan.splitting
+        self.settings = settings_of(self.splitting.method)
+        self.solves_first = isinstance(start, str) and start == "solve"
+        self.x, self.duals = _read_start(model, None if self.solves_first else start)
+        self.stepper: Stepper | None = None
+        self.alarm, self.taken = Alarm(), 0
+        self.seconds_per_sample = 1e-3
+        self.is_sampling = False
+
+    @property
+    def started(self) -> Stepper:
+        assert self.stepper is not None
+        return self.stepper
+
+    @property
+    def samples_before_review(self) -> int:
+        return max(1, self.watch.due - self.taken)
+
+    def copy(self) -> "Driver":
+        """A copy that shares the user's objects and the compiled model."""
+        return copy.deepcopy(self, self.shared())
+
+    def shared(self) -> dict[int, Any]:
+        parts = [self.source, self.model, self.inputs, self.splitting, *self.inputs.feeds.values()]
+        parts += [self.model.measure_lowered, *self.model.slots.derivations]
+        return {
+            id(each): each
+            for each in (*parts, *walk([self.source.objective, *self.source.constraints]))
+        }
+
+    def standing(self) -> Array:
+        """θ as of the last sample, or of the making of the tracker."""
+        return self.inputs.theta if self.stepper is None else self.stepper.parameters()
+
+    def require_values(self, given: Any = ()) -> None:
+        if self.stepper is None:
+            self.inputs.require_values(given)
+
+    def sample(self, times: Times, given: Mapping[Feed, Array] | None = None) -> Samples:
+        standing = self.inputs.theta
+        if self.inputs.callbacks:
+            standing = self.standing().copy()
+            for feed, flat in (given or {}).items():
+                standing[feed.field.span] = flat
+        self.is_sampling = given is None
+        try:
+            return self.inputs.sample(times, standing, [feed.field.key for feed in given or ()])
+        finally:
+            self.is_sampling = False
+
+    def start_from(self, samples: Samples, t: Any) -> None:
+        self.prepare(self.inputs.theta_at(samples, 0, t, self.inputs.theta), [], t)
+
+    def prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
+        """Makes a stepper for the sample θ, in which the `given` parameters may move too."""
+        theta, old = self.model.slots.complete(theta), self.stepper
+        feeds = self.inputs.driven if old is None else old.feeds
+        feeds = feeds + [feed for feed in given if feed not in feeds]
+        values = Values(self.model, theta)
+        try:
+            values.check_constants()
+            if old is None:
+                tuning, position = self.splitting.tune(theta), self._first_position(values)
+                self.watch = Watch(self.splitting, theta, position.point, self.alarm)
+            else:
+                tuning, position = old.tuning, old.position(Values(self.model, old.theta()))
+            # Until the sample succeeds, a parameter without a signal still has its former value.
+            self._replace(tuning, theta if old is None else old.theta(), feeds, position)
+        except Halt as halt:
+            raise self.explain_halt(halt, t) from None
+
+    def review_if_due(self) -> None:
+        if self.taken < self.watch.due:
+            return
+        stepper = self.started
+        values = Values(self.model, stepper.theta())
+        position = stepper.position(values)
+        tuning = self.watch.look(
+            self.taken, stepper.tuning, position.point, values, stepper.coefficients_move
+        )
+        if tuning is not stepper.tuning:
+            self._replace(tuning, values.theta, stepper.feeds, position)
+
+    def explain_halt(self, halt: Halt, t: Any) -> Exception:
+        """The user's error for a program that stopped, whose inputs are then undone."""
+        error = halt.kind(f"At t = {t}, {halt.message}")
+        if self.stepper is not None:
+            try:
+                if halt.message == OUT_OF_LIMITS:
+                    for feed, view in zip(self.stepper.feeds, self.stepper.inputs, strict=True):
+                        feed.check(view.array, t)
+            except SignalError as precise:
+                error = precise
+            self.abandon_sample()
+        return error
+
+    def abandon_sample(self) -> None:
+        if self.stepper is not None:
+            self.stepper.undo_inputs()
+        if not self.taken:
+            self.stepper = None
+
+    def explainer(self) -> Callable[[], Explanation]:
+        """The explanation as of now, worked out when it is asked for."""
+        stepper = self.stepper
+        state = None if stepper is None else (stepper.tuning, stepper.parameters())
+        return functools.partial(explain, self.plan, self.inputs, state)
+
+    def _replace(self, tuning: Tuning, theta: Array, feeds: list[Feed], position: Position) -> None:
+        stepper = Stepper(self.splitting, tuning, theta, feeds, position, self.alarm)
+        if self.stepper is not None:
+            stepper.inherit(self.stepper)
+        self.stepper = stepper
+
+    def _first_position(self, values: Values) -> Position:
+        if not self.solves_first:
+            return Position(self.splitting.point_at(self.x, self.duals, values), self.x, self.duals)
+        point, unknowns = self.splitting.fixed_point(values)
+        return Position(point, unknowns[: self.model.user_size], self.duals)
+
+
+def _read_start(model: Model, start: Any) -> tuple[Array, Array]:
+    x, duals = np.zeros(model.user_size), np.zeros(model.dual_size)
+    if start is not None and not isinstance(start, Mapping):
+        raise MethodError(f'`start` must be None, "solve" or {{variable: value}}, not {start!r}.')
+    for key, value in (start or {}).items():
+        if isinstance(key, cp.Constraint):
+            field, target = find_constraint(key, model.constraints), duals
+        else:
+            field, target = find_variable(key, model.variables, (), by_name=False), x
+        packing = field.parts[0]
+        try:
+            array = to_numbers(value)
+            fits = array.shape == packing.shape or array.size == 1
+            fits = (
+                fits
+                and bool(np.isfinite(array).all())
+                and (packing.is_complex or np.isrealobj(array))
+            )
+        except NotNumeric:
+            fits = False
+        if not fits or len(field.parts) > 1:
+            raise ModelError(
+                f"The start of {field.name} must be finite numbers of shape {packing.shape}, "
+                f"not {type(value).__name__} of shape {getattr(value, 'shape', 'unknown')}."
+            )
+        target[field.span] = packing.pack(
+            np.full(packing.shape, array.item() if array.size == 1 else array)
+        )
+    return x, duals

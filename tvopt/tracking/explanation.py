@@ -1,0 +1,174 @@
+"""What `explain` says: the pieces, their constants, the step, and the other methods."""
+
+import html
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from tvopt.methods.options import name_of, settings_of
+from tvopt.methods.registry import Plan, plan, verdicts
+from tvopt.methods.splitting import Splitting, Tuning
+from tvopt.model.terms import Terms
+from tvopt.model.values import Values
+from tvopt.oracles.curvature import curvature
+from tvopt.oracles.smooth import Smooth, is_smooth
+from tvopt.oracles.structure import Route
+from tvopt.packing import Array
+from tvopt.tracking.inputs import Inputs
+
+Section = tuple[str, list[tuple[str, str]]]
+
+_WIDTH = 100
+_ROUTES = {
+    Route.SEPARABLE: "closed form",
+    Route.LINEAR_SYSTEM: "a cached factorization",
+    Route.INNER_SOLVE: "an inner solve by Clarabel",
+}
+
+
+class Explanation(str):
+    """Text that also shows as itself at a prompt, and as a table in a notebook."""
+
+    _sections: list[Section]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left;vertical-align:top"'
+        rows = []
+        for title, lines in self._sections:
+            rows.append(f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>')
+            for line in lines:
+                rows.append(
+                    f"<tr>{''.join(f'<td {left}>{html.escape(c)}</td>' for c in line)}</tr>"
+                )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+
+
+def render(sections: list[Section]) -> Explanation:
+    indent = 4 + max(len(key) for _, lines in sections for key, _ in lines)
+    text = []
+    for title, lines in sections:
+        text.append(title)
+        for key, value in lines:
+            first = f"  {key}".ljust(indent)
+            text.append(
+                textwrap.fill(
+                    value,
+                    _WIDTH,
+                    initial_indent=first,
+                    subsequent_indent=" " * indent,
+                    break_on_hyphens=False,
+                )
+            )
+    explanation = Explanation("\n".join(text))
+    explanation._sections = sections
+    return explanation
+
+
+def explain_ahead(inputs: Inputs, method: Any) -> Explanation:
+    return explain(
+        plan(inputs.model, method, inputs.known_values(), inputs.coefficients_move), inputs, None
+    )
+
+
+def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) -> Explanation:
+    """`state` is the tuning and the parameters of a tracker that has started."""
+    splitting, model = chosen.splitting, inputs.model
+    values = (
+        inputs.known_values() if state is None else Values(model, model.slots.complete(state[1]))
+    )
+    tuning = None if state is None else state[0]
+    name = name_of(type(splitting.method))
+
+    method = [("why", chosen.reason)] if chosen.reason else []
+    method += [(key, _describe(terms, splitting)) for key, terms in splitting.pieces.items()]
+    method += [("subproblems", _subproblems(splitting)), ("step", _step(splitting, tuning, values))]
+    others = [
+        (other, f"does not fit: {found}" if isinstance(found, str) else _fits(found))
+        for other, found in verdicts(model, values).items()
+        if other != name
+    ]
+    return render(
+        [
+            ("Problem", _overview(inputs, values)),
+            (f"Method: {name}{_options(splitting)}", method),
+            ("Other methods", others),
+        ]
+    )
+
+
+def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
+    model = inputs.model
+    unknowns = f"{_names(model.variables)}: {model.user_size} unknowns"
+    if model.size > model.user_size:
+        lowered = [f"`{each.label}`" for each in model.origins if each.is_lowered]
+        unknowns += f", and {model.size - model.user_size} auxiliary ones for the cones"
+        unknowns += f" of {', '.join(lowered[:3])}" if lowered else ""
+    moving = _names([feed.field for feed in inputs.driven]) or "no parameter has a signal"
+    lines = [("variables", unknowns), ("moving", moving)]
+    smooth = model.terms.with_unknowns().where(is_smooth).split_on(model.auxiliary)[1]
+    if smooth and values is not None:
+        f = Smooth(smooth, model.user_size, values)
+        m, M = curvature(f.floor).least.array[0], curvature(f.ceiling).greatest.array[0]
+        changing = ", derived again as the parameters move" if inputs.coefficients_move else ""
+        lines.append(("smooth part", f"m = {m:.4g}, M = {M:.4g}{changing}"))
+    elif smooth:
+        lines.append(("smooth part", "m and M are derived from the parameters at each sample"))
+    return lines
+
+
+def _names(fields: Any, most: int = 6) -> str:
+    names = [field.name for field in fields]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _options(splitting: Splitting) -> str:
+    defaults = settings_of(type(splitting.method)())
+    changed = [f"{k}={v}" for k, v in settings_of(splitting.method).items() if v != defaults[k]]
+    return f" ({', '.join(changed)})" if changed else ""
+
+
+def _describe(terms: Terms, splitting: Splitting) -> str:
+    if not terms:
+        return "nothing"
+    kinds = ", ".join(term.function.name for term in terms)
+    rows = sum(term.argument.size for term in terms)
+    named = splitting.model.name(terms)
+    return f"{named} [{kinds}]" if named else f"{rows} rows, made by the compiler"
+
+
+def _subproblems(splitting: Splitting) -> str:
+    routes = np.unique(np.concatenate([each.structure.routes for each in splitting.minimizers]))
+    text = "solved by " + " and ".join(_ROUTES[Route(route)] for route in routes)
+    text = text.replace("by closed", "in closed").replace("form and a", "form and by a")
+    return text + (f", for {_inner_terms(splitting)}" if splitting.needs_inner_solve else "")
+
+
+def _inner_terms(splitting: Splitting) -> str:
+    pieces = [each.routed(Route.INNER_SOLVE) for each in splitting.minimizers]
+    return " and for ".join(splitting.model.name(terms) for terms in pieces if terms)
+
+
+def _fits(splitting: Splitting) -> str:
+    return "fits, with a Clarabel solve in each step" if splitting.needs_inner_solve else "fits"
+
+
+def _step(splitting: Splitting, tuning: Tuning | None, values: Values | None) -> str:
+    if splitting.method.step is not None:
+        return f"λ = {splitting.method.step:.4g}, as given, with no rescaling"
+    if tuning is None and values is not None and not splitting.tunes_on_a_sample:
+        tuning = splitting.tune(values.theta)
+    if tuning is None or values is None:
+        return "λ and the scaling are tuned on the first sample"
+    step = tuning.step or splitting.trace(values, tuning).step.array[0]
+    low, high = step * tuning.metric.min(), step * tuning.metric.max()
+    lengths = (
+        f"λ = {low:.4g}"
+        if np.isclose(low, high, atol=0)
+        else f"λ from {low:.4g} to {high:.4g} by entry"
+    )
+    relaxed = "" if tuning.relaxation == 1 else f", relaxation {tuning.relaxation:.3g}"
+    return f"{lengths}{relaxed}, tuned"

@@ -1,0 +1,47 @@
+"""Traces the user's objective and largest constraint violation at a decision."""
+
+import numpy as np
+
+from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.functions import PRODUCT, SQUARE
+from tvopt.model.terms import Term, Terms
+from tvopt.model.values import Values
+from tvopt.oracles.smooth import Smooth
+
+
+def measure(values: Values, x: Vector) -> tuple[Vector, Vector]:
+    """`x` holds the user's unknowns, then the auxiliary ones if the method keeps them."""
+    model = values.model
+    lowered = np.array([origin.is_lowered for origin in model.origins])
+    terms = model.terms.where(lambda term: ~lowered[term.origins])
+    if len(x) < model.size:
+        terms = terms.where(lambda term: ~term.touches(model.auxiliary))
+
+    cost, violations = Vector.zeros(1), [Vector.zeros(1)]
+    for term in terms:
+        if term.function.is_set:
+            violations.append(_each_group(term, values, x).max())
+        elif term.function == PRODUCT:
+            cost += _quadratic_form(term, values, x)
+        elif term.function == SQUARE:
+            y = values.evaluate(term.argument, x).stored()
+            cost += y.dot(values.vector(term.weight) * y)
+        else:
+            cost += _each_group(term, values, x).dot(values.vector(term.weight))
+    if model.measure_lowered is not None:
+        theta = values.parameters()
+        found = apply(model.measure_lowered, Out(2), x[: model.user_size], theta)
+        cost, violations = cost + found[:1], [*violations, found[1:]]
+    return cost * model.sign, concatenate(violations).max()
+
+
+def _each_group(term: Term, values: Values, x: Vector) -> Vector:
+    y = values.evaluate(term.argument, x)
+    return apply(term.function.value, Out(term.count), y, *values.tail(term))
+
+
+def _quadratic_form(term: Term, values: Values, x: Vector) -> Vector:
+    """By the trapezoid rule, which is exact here and costs one matrix product."""
+    f, origin = Smooth(Terms([term]), len(x), values), Vector.zeros(len(x))
+    at_origin = _each_group(term, values, origin).dot(values.vector(term.weight))
+    return at_origin + 0.5 * x.dot(f.gradient(x) + f.gradient(origin))

@@ -1,0 +1,64 @@
+"""Long work in chunks: short enough for Ctrl-C and a progress bar, and small enough for memory."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tvopt.errors import Error
+
+_CHUNK_SECONDS = 0.1
+_CHUNK_NUMBERS = 2**21
+_BAR_DELAY = 1.0
+
+
+class RecordTooLarge(Error, MemoryError, ValueError):
+    """A run's record would not fit in memory."""
+
+
+def chunks(count: int, row_size: int, cost: float, progress: bool | None) -> Iterator[slice]:
+    """`cost` is a guess at the seconds that a sample takes; the clock then corrects it."""
+    most = max(1, _CHUNK_NUMBERS // max(row_size, 1))
+    with progress_bar(count, progress, "sample") as advance:
+        start = 0
+        while start < count:
+            stop = min(count, start + max(1, min(most, int(_CHUNK_SECONDS / cost))))
+            began = time.perf_counter()
+            yield slice(start, stop)
+            cost = max((time.perf_counter() - began) / (stop - start), cost / 100)
+            advance(stop - start)
+            start = stop
+
+
+@contextmanager
+def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Any]:
+    """Yields a function that advances the bar. With None, it appears on long interactive work."""
+    interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if not (progress or (progress is None and interactive)):
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(
+        total=total, unit=unit, delay=0 if progress else _BAR_DELAY, leave=bool(progress)
+    ) as bar:
+        yield bar.update
+
+
+def check_memory(count: int, row_size: int) -> None:
+    needed, available = 8 * count * row_size, _memory()
+    if needed > available:
+        raise RecordTooLarge(
+            f"Recording {count:,} samples would take {needed / 1e9:,.1f} GB, and this machine has "
+            f"{available / 1e9:,.1f} GB. Record less with keep=[variables], or call `step` in a "
+            "loop and store only what you need."
+        )
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # there, allocating fails at once instead
+        return float("inf")

@@ -1,0 +1,58 @@
+"""The arrays that a run fills, chunk by chunk."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.methods.options import as_tuple
+from tvopt.model.model import Model
+from tvopt.packing import Array, Field
+from tvopt.results.lookup import find_constraint, find_variable
+
+
+class Sheet:
+    """Some fields of a vector, a row a sample."""
+
+    def __init__(self, fields: Sequence[Field], kept: Sequence[Field] | None) -> None:
+        self.width = max((field.span.stop for field in fields), default=0)
+        self.fields, self.omitted, self._columns = list(fields), [], None
+        if kept is not None:
+            self.omitted = [field for field in fields if field not in kept]
+            kept = [field for field in fields if field in kept]
+            starts = np.cumsum([0, *(field.size for field in kept)])
+            self.fields = [
+                replace(f, start=int(start)) for f, start in zip(kept, starts, strict=False)
+            ]
+            self._columns = np.r_[np.zeros(0, dtype=int), *(field.span for field in kept)]
+        self.kept_width = self.width if self._columns is None else len(self._columns)
+
+    def allocate(self, count: int) -> None:
+        self.rows = np.empty((count, self.kept_width))
+
+    def open(self, rows: slice) -> Array:
+        """Room for whole vectors, of which `close` keeps what was asked for."""
+        return (
+            self.rows[rows]
+            if self._columns is None
+            else np.empty((rows.stop - rows.start, self.width))
+        )
+
+    def close(self, rows: slice, block: Array) -> None:
+        if self._columns is not None:
+            self.rows[rows] = block[:, self._columns]
+
+
+def sheets(model: Model, keep: Any) -> tuple[Sheet, Sheet]:
+    """For the variables and for the multipliers. `keep` may list constraints too."""
+    if keep is None:
+        return Sheet(model.variables, None), Sheet(model.constraints, None)
+    kept = [
+        find_constraint(each, model.constraints)
+        if isinstance(each, cp.Constraint)
+        else find_variable(each, model.variables, (), by_name=False)
+        for each in as_tuple(keep)
+    ]
+    return Sheet(model.variables, kept), Sheet(model.constraints, kept)

@@ -1,0 +1,182 @@
+"""Many samples at once: the compiled loop over them, their references, and the `Run`."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tvopt.engine.control import Halt, load_row, next_row, store_row
+from tvopt.engine.program import Instruction, Program
+from tvopt.errors import MethodError
+from tvopt.packing import Array
+from tvopt.results.run import Run
+from tvopt.signals.times import Times
+from tvopt.tracking.comparison import Comparison
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.inputs import Samples
+from tvopt.tracking.pacing import check_memory, chunks
+from tvopt.tracking.record import sheets
+from tvopt.tracking.reference import Snapshots
+from tvopt.tracking.stepper import Stepper
+
+
+class Runner:
+    def __init__(
+        self,
+        driver: Driver,
+        times: Times,
+        *,
+        reference: bool | int = False,
+        reference_options: Mapping[str, Any] | None = None,
+        metrics: bool = True,
+        keep: Any = None,
+        samples: Samples | None = None,
+        snapshots: Snapshots | None = None,
+    ) -> None:
+        """`samples` and `snapshots` let several runs share their signals and their reference."""
+        if not isinstance(reference, int | np.integer | np.bool_) or reference < 0:
+            raise MethodError(
+                f"`reference` must be True, False or a whole number, not {reference!r}."
+            )
+        self.driver, self.times, self.metrics, self.samples = driver, times, metrics, samples
+        model, inputs = driver.model, driver.inputs
+        driver.require_values()
+        inputs.check_range(times)
+
+        self.primal, self.duals = sheets(model, keep)
+        self.input_width = sum(feed.field.size for feed in inputs.driven)
+        width = self.primal.kept_width + self.duals.kept_width + 4
+        width += (model.user_size + model.dual_size + self.input_width + 6) * bool(reference)
+        check_memory(len(times), width)
+        self.primal.allocate(len(times))
+        self.duals.allocate(len(times))
+        self.columns: dict[str, Array] = {}
+        self.done, self.seconds = 0, 0.0
+
+        self.comparison = None
+        if reference:
+            options = reference_options or {}
+            snapshots = snapshots or Snapshots(driver.source, model, len(times), options)
+            self.comparison = Comparison(driver, snapshots, int(reference))
+
+    def run(self, progress: bool | None) -> Run:
+        model, driver = self.driver.model, self.driver
+        width = self.input_width + model.user_size + model.dual_size
+        try:
+            for rows in chunks(len(self.times), width, self._guess_cost(), progress):
+                if self.samples is None:
+                    samples = driver.sample(self.times[rows])
+                else:
+                    samples = self.samples.rows(rows.start, rows.stop)
+                self._take(samples, slice(rows.start, rows.start + samples.length))
+                if samples.error is not None:
+                    raise samples.error
+        except BaseException as error:
+            error.partial = self._result()  # type: ignore[attr-defined]
+            raise
+        if self.comparison and self.samples is None:
+            self.comparison.snapshots.warn_of_failures(self.times)
+        return self._result()
+
+    def _guess_cost(self) -> float:
+        is_slow = self.comparison or not all(
+            feed.is_tabulated for feed in self.driver.inputs.driven
+        )
+        return 0.1 if is_slow else self.driver.seconds_per_sample
+
+    def _take(self, samples: Samples, rows: slice) -> None:
+        if not samples.length:
+            return
+        driver, first = self.driver, rows.start
+        if driver.stepper is None:
+            driver.start_from(samples, self.times.at(first))
+        x, duals = self.primal.open(rows), self.duals.open(rows)
+        # What was held when each sample arrived: the last decision, or the forecast.
+        held = np.empty_like(x) if self.comparison else None
+        cursor, limit = np.zeros(1), np.zeros(1)
+        taken, stepper, program = driver.taken, None, None
+        try:
+            while cursor[0] < samples.length:
+                if program is None or stepper is not driver.stepper:
+                    stepper = driver.started
+                    program = self._link(stepper, samples, rows, (x, duals, held), cursor, limit)
+                start = int(cursor[0])
+                limit[0] = min(samples.length, start + driver.samples_before_review)
+                began = time.perf_counter()
+                try:
+                    program.run()
+                except Halt as halt:
+                    raise driver.explain_halt(halt, self.times.at(first + int(cursor[0]))) from None
+                finally:
+                    driver.taken = taken + int(cursor[0])
+                    spent = time.perf_counter() - began
+                    self.seconds += spent
+                driver.seconds_per_sample = spent / (cursor[0] - start)
+                driver.review_if_due()
+        finally:
+            self.done = first + int(cursor[0])
+            self.primal.close(rows, x)
+            self.duals.close(rows, duals)
+            if self.comparison and held is not None and cursor[0]:
+                self.comparison.add(samples.rows(0, int(cursor[0])), first, x, held)
+
+    def _link(
+        self,
+        stepper: Stepper,
+        samples: Samples,
+        rows: slice,
+        blocks: tuple[Array, Array, Array | None],
+        cursor: Array,
+        limit: Array,
+    ) -> Program:
+        """The stepper's instructions, between loading a row and storing one, in a loop."""
+        loads = [
+            (view, samples.blocks[feed.field.key])
+            for feed, view in zip(stepper.feeds, stepper.inputs, strict=True)
+            if feed.signal is not None
+        ]
+        if stepper.predictor:
+            loads.append((stepper.predictor.now.view, self.times.seconds[rows, None]))
+        x, duals, held = blocks
+        stores = [(x, stepper.x.view), (duals, stepper.duals.view)]
+        for name, view in (stepper.columns | (stepper.metrics if self.metrics else {})).items():
+            if name not in self.columns:
+                self.columns[name] = np.full(len(self.times), np.nan)
+            stores.append((self.columns[name][rows, None], view))
+
+        body = [Instruction(load_row, view, block, cursor) for view, block in loads]
+        body += stepper.work + (stepper.measurement if self.metrics else [])
+        if held is not None:
+            body += [
+                *stepper.anticipation,
+                Instruction(store_row, held, cursor, stepper.anticipated),
+            ]
+        body += stepper.commit
+        body += [
+            Instruction(store_row, block, cursor, view) for block, view in stores if block.size
+        ]
+        return Program([*body, Instruction(next_row, cursor, limit, -len(body) - 1)])
+
+    def _result(self) -> Run:
+        rows = slice(self.done)
+        times = self.times if self.done == len(self.times) else self.times[rows]
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        reference = None
+        if self.comparison:
+            reference = self.comparison.snapshots.as_run(times)
+            columns |= self.comparison.columns(columns.get("objective"), self.done)
+        return Run(
+            times=times,
+            variables=self.primal.fields,
+            omitted=self.primal.omitted,
+            primal=self.primal.rows[rows],
+            constraints=self.duals.fields,
+            duals=self.duals.rows[rows],
+            columns=columns,
+            settings=self.driver.settings,
+            seconds=self.seconds,
+            reference=reference,
+            explanation=self.driver.explainer(),
+            certify=self.comparison.certifier(times) if self.comparison else None,
+        )

@@ -1,0 +1,185 @@
+"""The compiled work of one sample: check the inputs, iterate, and only then commit."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvopt.engine import arithmetic
+from tvopt.engine.control import halt, skip_if_at_most, skip_if_between, skip_if_within
+from tvopt.engine.program import Program, View
+from tvopt.engine.vector import Vector, assign, concatenate, unless
+from tvopt.errors import DivergenceError, SignalError
+from tvopt.functions import NONPOS, ZERO
+from tvopt.methods.iteration import iterate
+from tvopt.methods.prediction import Predictor
+from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
+from tvopt.model.values import LARGEST, Alarm, Values
+from tvopt.oracles.intervals import Intervals, warn_if_positive
+from tvopt.oracles.structure import Role, roles
+from tvopt.packing import Array
+from tvopt.signals.values import Feed
+from tvopt.tracking.metrics import measure
+
+OUT_OF_LIMITS = "a parameter is outside its limits."
+_DIVERGED = (
+    "the state is no longer finite. The problem is probably unbounded or infeasible there (a bound "
+    "may be infinite on the wrong side), or its numbers overflow; `reference` will tell."
+)
+
+
+class Position(NamedTuple):
+    """Where a tracker stands, in terms that any stepper of its splitting can start from."""
+
+    point: Point
+    x: Array
+    duals: Array
+
+
+class Stepper:
+    """Parameters outside `feeds` are compiled in as constants, with their values in `theta`.
+
+    Everything that outlives a sample is written by `commit`, which cannot fail. A sample that
+    stops before it has therefore changed nothing.
+    """
+
+    def __init__(
+        self,
+        splitting: Splitting,
+        tuning: Tuning,
+        theta: Array,
+        feeds: Sequence[Feed],
+        position: Position,
+        alarm: Alarm,
+    ) -> None:
+        self.splitting, self.tuning, self.feeds = splitting, tuning, list(feeds)
+        model, method = splitting.model, splitting.method
+        moving = np.zeros(len(theta), dtype=bool)
+        for feed in feeds:
+            moving[feed.field.span] = True
+        self._theta = theta
+        values = Values(model, theta, model.slots.downstream(moving), alarm)
+        stage = values.tape.iteration
+        self.inputs = [values.window(feed.field.span) for feed in feeds]
+        self._check_inputs(values)
+
+        start = splitting.encode(position.point, tuning, Values(model, theta))
+        self.state, self.shadow, self.x, self.duals, self.residual = (
+            Vector.variable(each, stage)
+            for each in (*start, position.x, position.duals, np.zeros(1))
+        )
+        recursion = splitting.trace(values, tuning)
+        self.predictor = Predictor(method.predict, stage) if method.predict else None
+        state, shadow = self._begin(recursion, values)
+        outcome = iterate(recursion, state, shadow, method, tuning, stage)
+        decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
+        self.bounds = self._bounds(values)
+        unknowns = decision.x if len(decision.x) <= model.size else decision.x[: model.size]
+        x = self.bounds.clip(unknowns[: model.user_size]).stored()
+        duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
+        for each in (outcome.residual, x, duals):
+            unless(skip_if_between, (each, -LARGEST, LARGEST), halt, DivergenceError, _DIVERGED)
+        self.work = values.tape.cut()
+
+        objective, violation = measure(values, concatenate([x, unknowns[model.user_size :]]))
+        self.columns = {"residual": self.residual.view}
+        self.metrics = {"objective": objective.view, "violation": violation.view}
+        self.measurement = values.tape.cut()
+
+        expected = self.bounds.clip(self.predictor.follow(self.x)) if self.predictor else self.x
+        self.anticipated, self.anticipation = expected.view, values.tape.cut()
+
+        self.held = {"x": self.x.view, "duals": self.duals.view}
+        self.coefficients_move = values.moves(model.terms.coefficients)
+        if self.predictor:
+            self.predictor.learn(state, outcome.state, x)
+        held = self.state, self.shadow, self.x, self.duals, self.residual
+        new = outcome.state, outcome.shadow.x, x, duals, outcome.residual
+        for target, source in zip(held, new, strict=True):
+            assign(target, source, stage)
+        # A parameter with no signal keeps its value, so a refused one must be undone.
+        self._kept = [
+            (view, View.holding(view.array))
+            for feed, view in zip(feeds, self.inputs, strict=True)
+            if feed.signal is None
+        ]
+        for view, kept in self._kept:
+            stage.emit(arithmetic.copy, kept, view)
+        self.commit = values.tape.cut()
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(self.work + self.commit)
+
+    def parameters(self) -> Array:
+        """θ as of the last sample, without its derived slots brought up to date."""
+        theta = self._theta.copy()
+        for feed, view in zip(self.feeds, self.inputs, strict=True):
+            theta[feed.field.span] = view.array
+        return theta
+
+    def theta(self) -> Array:
+        return self.splitting.model.slots.complete(self.parameters())
+
+    def forecast(self, t: float | None) -> Array:
+        if self.predictor is None:
+            return self.x.array
+        return self.bounds.clip_now(self.predictor.expect(1, t))
+
+    def inherit(self, former: "Stepper") -> None:
+        """Reports what the former stepper did, until this one has taken a sample."""
+        for name, view in former.columns.items():
+            self.columns[name].array[:] = view.array
+
+    def position(self, values: Values) -> Position:
+        state, shadow, x, duals = (
+            each.array.copy() for each in (self.state, self.shadow, self.x, self.duals)
+        )
+        return Position(self.splitting.decode(state, shadow, self.tuning, values), x, duals)
+
+    def undo_inputs(self) -> None:
+        for view, kept in self._kept:
+            view.array[:] = kept.array
+
+    def _check_inputs(self, values: Values) -> None:
+        stage, model = values.tape.sample, values.model
+        for feed, view in zip(self.feeds, self.inputs, strict=True):
+            lower, upper = feed.lower, feed.upper
+            even = (lower == lower[0]).all() and (upper == upper[0]).all()
+            test = (skip_if_between, view, lower[0], upper[0]) if even else None
+            with stage.guarded(*(test or (skip_if_within, view, lower, upper))):
+                stage.emit(halt, SignalError, OUT_OF_LIMITS)
+        values.check_constants()
+        for term in model.terms.where(lambda t: t.is_affine_constraint and t.argument.widths == 0):
+            excess = values.vector(term.argument)
+            warn_if_positive(excess.max(), values)
+            if term.function == ZERO:
+                warn_if_positive((-excess).max(), values)
+
+    def _begin(self, recursion: Recursion, values: Values) -> tuple[Vector, Vector]:
+        if self.predictor:
+            expected = self.predictor.follow(self.state)
+            return expected, recursion.shadow(expected).x
+        if (
+            self.splitting.starts_from_own_shadow
+            and len(self.shadow)
+            and not recursion.shadow_moves
+        ):
+            stage = values.tape.iteration
+            is_first = Vector.variable(np.ones(1), stage)
+            with stage.guarded(skip_if_at_most, is_first.view, 0.0):
+                assign(self.shadow, recursion.shadow(self.state).x, stage)
+                assign(is_first, Vector.zeros(1), stage)
+        return recursion.resume(self.state, self.shadow)
+
+    def _bounds(self, values: Values) -> Intervals:
+        model = values.model
+        bounds = self.splitting.terms.where(
+            lambda term: (
+                self.splitting.by_compiler
+                and term.function == NONPOS
+                and (roles(term) == Role.BOUND) & ~term.touches(model.auxiliary)
+            )
+        )
+        return Intervals.of_bounds(bounds, model.user_size, values)

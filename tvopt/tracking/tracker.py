@@ -1,0 +1,228 @@
+"""`Tracker`: a running method with its state."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tvopt.compiler.leaves import store_duals
+from tvopt.compiler.source import assign
+from tvopt.engine.control import Halt
+from tvopt.errors import Error, SignalError
+from tvopt.methods.options import Method
+from tvopt.packing import Array, Field
+from tvopt.results.lookup import find_constraint, find_variable
+from tvopt.results.run import Run
+from tvopt.signals.times import Times, seconds
+from tvopt.signals.values import Feed
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.explanation import Explanation
+from tvopt.tracking.running import Runner
+
+_FLOAT = np.dtype(float)
+
+
+class Tracker:
+    """A running method with its state, made by `Problem.tracker`.
+
+    It can be deep-copied or pickled between samples, and the copy continues bit for bit.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._variables = {field.key: field for field in driver.model.variables}
+        self._unlink()
+
+    @property
+    def method(self) -> Method:
+        """The method in use, also where "auto" chose it."""
+        return self._driver.splitting.method
+
+    @property
+    def residual(self) -> float | None:
+        """‖T(s) − s‖ of the last step; None before the first."""
+        return self._column("residual")
+
+    @property
+    def error_bound(self) -> float | None:
+        """A proven bound on ‖x − x*‖ at the last sample, or None where theory gives none."""
+        return self._column("error_bound")
+
+    def step(self, t: Any, values: Mapping[Any, Any] | None = None) -> None:
+        """Takes the sample at time `t`. `values` maps parameters to values, ahead of their signals.
+
+        A parameter without a signal keeps a value given here. If the step fails, the tracker is
+        as it was before.
+        """
+        driver = self._driver
+        stepper = driver.stepper
+        now = t if type(t) is float and t - t == 0.0 else seconds(t)
+        try:
+            if stepper is None or stepper is not self._linked or not self._write(t, values):
+                self._write_slowly(t, values)
+                stepper = driver.started
+            if stepper.predictor:
+                self._clock[0] = now
+            self._run()
+        except Halt as halt:
+            raise driver.explain_halt(halt, t) from None
+        except BaseException:
+            driver.abandon_sample()
+            raise
+        driver.taken += 1
+        if driver.taken >= driver.watch.due:
+            driver.review_if_due()
+
+    def run(
+        self,
+        times: Any,
+        *,
+        reference: bool | int = False,
+        reference_options: Mapping[str, Any] | None = None,
+        metrics: bool = True,
+        keep: Any = None,
+        progress: bool | None = None,
+    ) -> Run:
+        """Takes many samples, continuing from the present state.
+
+        Args:
+            times: Numbers or datetimes.
+            reference: True to solve every sample exactly as well, or N for every Nth.
+            reference_options: The `solver` and its options, as for `Problem.reference`.
+            metrics: False skips the objective and the violation.
+            keep: The variables, and the constraints' multipliers, to record; by default all.
+            progress: Whether to show a bar; by default on long work in a terminal or notebook.
+
+        An error or Ctrl-C carries the samples finished so far as its `partial` attribute.
+        """
+        options = {"reference_options": reference_options, "metrics": metrics, "keep": keep}
+        return Runner(self._driver, Times.of(times), reference=reference, **options).run(progress)
+
+    def value(self, variable: Any) -> Array:
+        """A copy of the present decision for a variable, or for the one so named."""
+        return self._field(variable).read(self._held("x"))
+
+    def dual(self, constraint: Any) -> Any:
+        """A copy of a constraint's multiplier, in CVXPY's shape and sign."""
+        return find_constraint(constraint, self._driver.model.constraints).read(self._held("duals"))
+
+    def forecast(self, variable: Any, t: Any = None) -> Array:
+        """The decision anticipated for time `t`, by default the next sample at the last spacing.
+
+        Without `predict` it is the present decision.
+        """
+        stepper = self._driver.stepper
+        if stepper is None:
+            return self.value(variable)
+        return self._field(variable).read(stepper.forecast(None if t is None else seconds(t)))
+
+    def unpack(self) -> None:
+        """Writes the decision and the multipliers into the CVXPY variables and constraints."""
+        source, model = self._driver.source, self._driver.model
+        assign(source.variables, model.variables, self._held("x"))
+        for constraint, field in zip(source.constraints, model.constraints, strict=True):
+            store_duals(constraint, field, self._held("duals"))
+
+    def explain(self) -> Explanation:
+        """As `Problem.explain`, with the constants and the step at the last sample."""
+        return self._driver.explainer()()
+
+    def __repr__(self) -> str:
+        return f"<Tracker by {self._driver.settings['method']}, after {self._driver.taken} samples>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tracker, (self._driver,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Tracker":
+        return Tracker(self._driver.copy())
+
+    def __copy__(self) -> "Tracker":
+        return copy.deepcopy(self)
+
+    def _field(self, variable: Any) -> Field:
+        field = self._variables.get(getattr(variable, "id", None))  # type: ignore[arg-type]
+        if field is not None and field.name == variable.name():
+            return field
+        return find_variable(variable, self._driver.model.variables, (), by_name=False)
+
+    def _column(self, name: str) -> float | None:
+        stepper = self._driver.stepper
+        if stepper is None or name not in stepper.columns:
+            return None
+        value = float(stepper.columns[name].array[0])
+        return value if math.isfinite(value) else None
+
+    def _held(self, name: str) -> Array:
+        driver = self._driver
+        if driver.is_sampling:
+            raise Error(
+                "A signal cannot read the tracker during `run`, which samples signals ahead of "
+                "the steps. For a closed loop, call `step`."
+            )
+        return getattr(driver, name) if driver.stepper is None else driver.stepper.held[name].array
+
+    def _unlink(self) -> None:
+        self._linked: Any = None
+
+    def _link(self) -> None:
+        """Looks up, once for each stepper, everything that a step touches."""
+        stepper = self._linked = self._driver.started
+        self._run = stepper.program.run
+        self._clock = stepper.predictor.now.array if stepper.predictor else np.zeros(1)
+        self._inlets: dict[int, tuple[Feed, Array, Array | None]] = {}
+        for feed, view in zip(stepper.feeds, stepper.inputs, strict=True):
+            shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None
+            self._inlets[feed.field.key] = feed, view.array, shaped
+        self._driven = [each for each in self._inlets.values() if each[0].signal is not None]
+        if self._driver.inputs.callbacks:
+            self._linked = None
+
+    def _write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
+        """Puts a sample into the stepper's memory, unless that takes the general path."""
+        overridden = []
+        for parameter, value in values.items() if values else ():
+            inlet = self._inlets.get(getattr(parameter, "id", -1))
+            if inlet is None:
+                return False
+            feed, flat, shaped = inlet
+            kind = type(value)
+            if shaped is not None and (
+                (kind is np.ndarray and value.shape == shaped.shape and value.dtype is _FLOAT)
+                or (isinstance(value, float) and len(flat) == 1)
+            ):
+                shaped[...] = value
+            else:
+                flat[:] = feed.pack(value, t)
+            overridden.append(feed)
+        for feed, flat, shaped in self._driven:
+            if feed not in overridden:
+                feed.call(Times.one(t).at(0) if type(t) is str else t, flat)
+                if shaped is None:
+                    feed.check(flat, t)
+        return True
+
+    def _write_slowly(self, t: Any, values: Mapping[Any, Any] | None) -> None:
+        driver = self._driver
+        if not isinstance(values, Mapping | None):
+            raise SignalError(
+                f"`values` must map parameters to values, not be a {type(values).__name__}."
+            )
+        given = {
+            feed: feed.pack(value, t)
+            for key, value in (values or {}).items()
+            for feed in [driver.inputs.feed_of(key)]
+        }
+        driver.require_values([feed.field.key for feed in given])
+        samples = driver.sample(Times.one(t), given)
+        if samples.error is not None:
+            raise samples.error
+        theta = driver.inputs.theta_at(samples, 0, t, driver.standing())
+        for feed, flat in given.items():
+            theta[feed.field.span] = flat
+        if driver.stepper is None or any(feed not in driver.stepper.feeds for feed in given):
+            driver.prepare(theta, list(given), t)
+        for feed, view in zip(driver.started.feeds, driver.started.inputs, strict=True):
+            view.array[:] = theta[feed.field.span]
+        self._link()

@@ -1,0 +1,72 @@
+"""Looks at a tracker now and then: is it still well tuned, and does its problem have a solution?"""
+
+import numpy as np
+
+from tvopt.methods.splitting import Point, Splitting, Tuning, solve_exactly
+from tvopt.model.values import Alarm, Values
+from tvopt.oracles.conic import Unsolved
+from tvopt.packing import Array
+
+_FIRST_LOOK = 32  # iterations
+_LONGEST_WAIT, _LONGEST_WAIT_IF_MATRICES_MOVE = 8192, 64  # samples
+_COEFFICIENT_DRIFT = 4.0
+_GROWTH = 1.7
+
+_GROWING = {
+    "infeasible": "The multipliers keep growing because the problem is infeasible. The decisions "
+    "violate its constraints: see the `violation` column, and relax or soften them.",
+    "unbounded": "The decisions keep growing because the problem is unbounded. Add the missing "
+    "cost or constraint.",
+}
+
+
+class Watch:
+    """Its schedule counts samples, so `step` and `run` give the same numbers."""
+
+    def __init__(self, splitting: Splitting, theta: Array, point: Point, alarm: Alarm) -> None:
+        self.splitting, self.alarm = splitting, alarm
+        self._sizes = self._measure(theta)
+        self._then, self._speed = point, 0.0
+        self._harmless = 0.0  # the largest state that has been seen to have a solution
+        self._wait = self.due = max(1, _FIRST_LOOK // splitting.method.iterations)
+        self._looked = 0
+
+    def look(self, taken: int, tuning: Tuning, now: Point, values: Values, moving: bool) -> Tuning:
+        """The tuning to go on with."""
+        self._check_growth(now, taken - self._looked, values)
+        longest = _LONGEST_WAIT_IF_MATRICES_MOVE if moving else _LONGEST_WAIT
+        then, self._then, self._looked = self._then, now, taken
+        self._wait = min(2 * self._wait, longest)
+        self.due = taken + self._wait
+        if self.splitting.method.step is not None:
+            return tuning
+        sizes = self._measure(values.theta)
+        if (
+            np.maximum(sizes, self._sizes) > _COEFFICIENT_DRIFT * np.minimum(sizes, self._sizes)
+        ).any():
+            self._sizes = sizes
+            return self.splitting.tune(values.theta)
+        return self.splitting.review(tuning, then, now, values)
+
+    def _measure(self, theta: Array) -> Array:
+        return np.array(
+            [np.linalg.norm(theta[field.span]) for field in self.splitting.model.coefficients]
+        )
+
+    def _check_growth(self, now: Point, samples: int, values: Values) -> None:
+        """A state that runs off at a steady speed is suspect. An exact solve then decides."""
+        state, former = np.concatenate(now), np.concatenate(self._then)
+        size, distance = float(np.linalg.norm(state)), float(np.linalg.norm(state - former))
+        speed, former_speed = distance / samples, self._speed
+        self._speed = speed
+        steady = former_speed > 0 and speed > 0.8 * former_speed
+        outward = size - np.linalg.norm(former) > 0.9 * distance
+        if not (steady and outward and size > _GROWTH * self._harmless):
+            return
+        self._harmless = size
+        try:
+            solve_exactly(self.splitting.terms, self.splitting.model.size, values)
+        except Unsolved as unsolved:
+            if unsolved.status in _GROWING:
+                self._harmless = np.inf
+                self.alarm(_GROWING[unsolved.status])
