@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvopt.methods.penalty import Odometer, PenaltySplitting
 from tvopt.methods.splitting import Point, Splitting, Tuning, solve_exactly
 from tvopt.model.values import Alarm, Values
 from tvopt.oracles.conic import Unsolved
@@ -29,7 +30,7 @@ class Watch:
         self._then, self._speed = point, 0.0
         self._harmless = 0.0  # the largest state that has been seen to have a solution
         self._wait = self.due = max(1, _FIRST_LOOK // splitting.method.iterations)
-        self._looked = 0
+        self._looked, self._odometer = 0, self._new_odometer()
 
     def look(self, taken: int, tuning: Tuning, now: Point, values: Values, moving: bool) -> Tuning:
         """The tuning to go on with."""
@@ -44,9 +45,16 @@ class Watch:
         if (
             np.maximum(sizes, self._sizes) > _COEFFICIENT_DRIFT * np.minimum(sizes, self._sizes)
         ).any():
-            self._sizes = sizes
+            self._sizes, self._odometer = sizes, self._new_odometer()
             return self.splitting.tune(values.theta)
-        return self.splitting.review(tuning, then, now, values)
+        return self._odometer.review(tuning, then, now, values) if self._odometer else tuning
+
+    def _new_odometer(self) -> Odometer | None:
+        splitting = self.splitting
+        # Under a bound, another λ might move the fixed point out of the set.
+        if isinstance(splitting, PenaltySplitting) and splitting.method.bound is None:
+            return Odometer(splitting)
+        return None
 
     def _measure(self, theta: Array) -> Array:
         return np.array(
