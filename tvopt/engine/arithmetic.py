@@ -66,6 +66,25 @@ def add_scattered(
 
 
 @kernel
+def add_bands(
+    out: Floats,
+    base: Floats,
+    rows: Indices,
+    columns: Indices,
+    starts: Indices,
+    values: Floats,
+    x: Floats,
+) -> None:
+    """The sparse product by stretches of diagonals; stretch k starts at (rows[k], columns[k])."""
+    for i in range(len(out)):
+        out[i] = base[i]
+    for k in range(len(rows)):
+        band, target, source = values[starts[k] : starts[k + 1]], out[rows[k] :], x[columns[k] :]
+        for i in range(len(band)):
+            target[i] += band[i] * source[i]
+
+
+@kernel
 def reciprocal(out: Floats, x: Floats) -> None:
     for i in range(len(out)):
         out[i] = 1.0 / x[i]

@@ -8,8 +8,12 @@ import numpy as np
 from tvopt.engine import arithmetic
 from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
+from tvopt.linalg import panels
 from tvopt.linalg.maps import Map
 from tvopt.packing import Array
+
+_LARGEST_PANELS = 40_000  # entries
+_SHORTEST_BANDS = 12  # entries, on average
 
 _placed: "weakref.WeakKeyDictionary[Map, View]" = weakref.WeakKeyDictionary()
 
@@ -23,11 +27,7 @@ def add_products(stage: Stage, total: View, products: Sequence[tuple[Map, View, 
             scalings.append(diagonal)
             continue
         out = _blank(total)
-        if finite and linear.is_dense:
-            stage.emit(arithmetic.add_dense, out, total, *_dense_operands(linear, source))
-        else:
-            rows, columns, values = linear.triplets()
-            add_sparse(stage, out, total, rows, columns, View.holding(values), source)
+        _add_product(stage, out, total, linear, source, finite)
         total = out
 
     for first in range(0, len(scalings), 2):
@@ -41,12 +41,30 @@ def add_products(stage: Stage, total: View, products: Sequence[tuple[Map, View, 
     return total
 
 
+def _add_product(stage: Stage, out: View, base: View, linear: Map, x: View, finite: bool) -> None:
+    height, width = linear.shape
+    if finite and linear.is_dense and height * width > _LARGEST_PANELS:
+        stage.emit(arithmetic.add_dense, out, base, *_dense_operands(linear, x))
+    elif finite and linear.is_dense:
+        sums = View.holding(np.zeros(height + -height % panels.HEIGHT))
+        stage.emit(
+            panels.add_panels, out, base, View.holding(panels.as_panels(linear.entries)), x, sums
+        )
+    else:
+        rows, columns, values = linear.triplets()
+        if bands := _as_bands(rows, columns, values):
+            stage.emit(arithmetic.add_bands, out, base, *bands, x)
+        else:
+            add_sparse(stage, out, base, rows, columns, View.holding(values), x)
+
+
 def add_sparse(
     stage: Stage, out: View, base: View, rows: Array, columns: Array, values: View, x: View
 ) -> None:
     """Traces `out = base + M @ x` for the entries of M listed row by row."""
     height = out.shape[0]
-    if len(rows) < 3 * height:
+    # Entry by entry, each repeat of a row waits for the store before it.
+    if 2 * np.count_nonzero(rows[1:] == rows[:-1]) < height:
         action, layout = arithmetic.add_scattered, rows
     else:
         action, layout = arithmetic.add_sparse, np.searchsorted(rows, np.arange(height + 1))
@@ -72,6 +90,19 @@ def _as_diagonal(linear: Map, source: View, finite: bool) -> tuple[Array, View] 
     if not np.array_equal(rows, np.arange(height)) or (columns - rows != columns[0]).any():
         return None
     return values, View(source.memory, source.start + int(columns[0]), (height,))
+
+
+def _as_bands(
+    rows: Array, columns: Array, values: Array
+) -> tuple[Array, Array, Array, View] | None:
+    """The entries as stretches of diagonals, if those are long enough to vectorize."""
+    order = np.argsort(columns.astype(int) - rows, kind="stable")
+    rows, columns = rows[order], columns[order]
+    firsts = np.flatnonzero(np.r_[True, (np.diff(rows) != 1) | (np.diff(columns) != 1)])
+    if len(rows) < _SHORTEST_BANDS * len(firsts):
+        return None
+    layout = rows[firsts], columns[firsts], np.r_[firsts, len(rows)]
+    return indices(layout[0]), indices(layout[1]), indices(layout[2]), View.holding(values[order])
 
 
 def _dense_operands(linear: Map, source: View) -> tuple[View, View, int]:

@@ -5,16 +5,11 @@ Householder reduction and a QR iteration of their own. A matrix that is not fini
 """
 
 import math
-import operator
-from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from tvopt.engine.kernel import Floats, Grid, routine
+from tvopt.linalg.lanes import LANES, load, padded, repeat, store, total
 from tvopt.linalg.lapack import syev, syevd
 
 # Above this order, LAPACK's blocking makes it the faster.
@@ -57,7 +52,7 @@ def eigenvectors(values: Floats, A: Grid, work: Floats) -> None:
     elif n > _SMALL:
         _rescale(values, math.nan if syevd(values, A, work) else scale)
     else:
-        width = _padded(n)
+        width = padded(n)
         diagonal, beside = work[:n], work[n : 2 * n]
         basis, rest = work[2 * width : (n + 2) * width], work[(n + 2) * width :]
         _tridiagonalize(diagonal, beside, A, rest)
@@ -69,70 +64,6 @@ def eigenvectors(values: Floats, A: Grid, work: Floats) -> None:
             vector = basis[i * width :]
             for j in range(n):
                 A[rank, j] = vector[j]
-
-
-# LLVM vectorizes for long loops and leaves rows this short to its scalar remainder, so the
-# inner loops name their vectors: `_load` gives `_LANES` numbers that add and multiply as one.
-
-_LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
-
-
-class _Lanes(numba.types.Type):
-    pass
-
-
-_lanes = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-
-
-def _define(operation: Any, instruction: str) -> None:
-    type_callable(operation)(lambda _: lambda a, b: _lanes if a == b == _lanes else None)
-    lower_builtin(operation, _Lanes, _Lanes)(
-        lambda context, builder, signature, operands: getattr(builder, instruction)(*operands)
-    )
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
-
-
-def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_address(context, builder, signature, arguments), align=8)
-
-
-def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-
-
-def _emit_repeat(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector = _VECTOR(ir.Undefined)
-    for lane in range(_LANES):
-        vector = builder.insert_element(vector, arguments[0], cgutils.int32_t(lane))
-    return vector
-
-
-def _emit_total(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    a, b, c, d = (builder.extract_element(arguments[0], cgutils.int32_t(i)) for i in range(_LANES))
-    return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
-
-
-# Offsets count entries from the start of an array, whatever its shape.
-_load = intrinsic(lambda _, array, at: (_lanes(array, numba.intp), _emit_load))
-_store = intrinsic(lambda _, array, at, x: (numba.void(array, numba.intp, x), _emit_store))
-_repeat = intrinsic(lambda _, x: (_lanes(numba.float64), _emit_repeat))
-_total = intrinsic(lambda _, x: (numba.float64(x), _emit_total))
-
-
-@routine
-def _padded(n: int) -> int:
-    return (n + _LANES - 1) // _LANES * _LANES
 
 
 @routine
@@ -174,7 +105,7 @@ def _tridiagonalize(diagonal: Floats, beside: Floats, A: Grid, work: Floats) -> 
     lanes that run past the block being reduced change nothing.
     """
     n = len(A)
-    width = _padded(n)
+    width = padded(n)
     v, w = work[:width], work[width : 2 * width]
     for j in range(width):
         v[j] = w[j] = 0.0
@@ -192,23 +123,23 @@ def _tridiagonalize(diagonal: Floats, beside: Floats, A: Grid, work: Floats) -> 
         for j in range(k):
             v[j] = A[k, j] = factor * A[k, j]
 
-        curvature = _repeat(0.0)
-        for j in range(0, k, _LANES):
-            product = _repeat(0.0)
+        curvature = repeat(0.0)
+        for j in range(0, k, LANES):
+            product = repeat(0.0)
             for i in range(k):
-                product = product + _repeat(v[i]) * _load(A, i * n + j)
-            _store(w, j, product)
-            curvature = curvature + product * _load(v, j)
-        for j in range(k, _padded(k)):
+                product = product + repeat(v[i]) * load(A, i * n + j)
+            store(w, j, product)
+            curvature = curvature + product * load(v, j)
+        for j in range(k, padded(k)):
             w[j] = 0.0
-        half = _repeat(0.5 * _total(curvature))
-        for j in range(0, k, _LANES):
-            _store(w, j, _load(w, j) - half * _load(v, j))
-        for j in range(0, k, _LANES):
-            vj, wj = _load(v, j), _load(w, j)
+        half = repeat(0.5 * total(curvature))
+        for j in range(0, k, LANES):
+            store(w, j, load(w, j) - half * load(v, j))
+        for j in range(0, k, LANES):
+            vj, wj = load(v, j), load(w, j)
             for i in range(k):
                 at = i * n + j
-                _store(A, at, _load(A, at) - _repeat(v[i]) * wj - _repeat(w[i]) * vj)
+                store(A, at, load(A, at) - repeat(v[i]) * wj - repeat(w[i]) * vj)
     for k in range(n):
         diagonal[k] = A[k, k]
     if n > 1:
@@ -219,7 +150,7 @@ def _tridiagonalize(diagonal: Floats, beside: Floats, A: Grid, work: Floats) -> 
 def _multiply_reflectors(basis: Floats, A: Grid, v: Floats) -> None:
     """Fills the padded rows of `basis` with the vectors in which A is tridiagonal."""
     n = len(A)
-    width = _padded(n)
+    width = padded(n)
     for j in range(len(basis)):
         basis[j] = 0.0
     for j in range(width):
@@ -230,12 +161,12 @@ def _multiply_reflectors(basis: Floats, A: Grid, v: Floats) -> None:
         for j in range(k):
             v[j] = A[k, j]
         for row in range(0, k * width, width):
-            product = _repeat(0.0)
-            for j in range(0, k, _LANES):
-                product = product + _load(basis, row + j) * _load(v, j)
-            along = _repeat(_total(product))
-            for j in range(0, k, _LANES):
-                _store(basis, row + j, _load(basis, row + j) - along * _load(v, j))
+            product = repeat(0.0)
+            for j in range(0, k, LANES):
+                product = product + load(basis, row + j) * load(v, j)
+            along = repeat(total(product))
+            for j in range(0, k, LANES):
+                store(basis, row + j, load(basis, row + j) - along * load(v, j))
 
 
 @routine
@@ -260,7 +191,7 @@ def _qr(diagonal: Floats, beside: Floats, basis: Floats) -> bool:
     A floor under the couplings keeps the norm positive, so the matrix is never split. Returns
     whether it converged.
     """
-    width = _padded(len(diagonal))
+    width = padded(len(diagonal))
     last = len(diagonal) - 1
     for _ in range(_MOST_SWEEPS * last):
         while last > 0 and abs(beside[last]) <= _resolution(diagonal[last]):
@@ -286,11 +217,11 @@ def _qr(diagonal: Floats, beside: Floats, basis: Floats) -> bool:
                 previous, minor = cosine, minor * inverse
                 square = norm = inverse = 1.0
 
-            c, s = _repeat(cosine), _repeat(sine)
-            for at in range(i * width, (i + 1) * width, _LANES):
-                upper, lower = _load(basis, at), _load(basis, at + width)
-                _store(basis, at, c * upper + s * lower)
-                _store(basis, at + width, c * lower - s * upper)
+            c, s = repeat(cosine), repeat(sine)
+            for at in range(i * width, (i + 1) * width, LANES):
+                upper, lower = load(basis, at), load(basis, at + width)
+                store(basis, at, c * upper + s * lower)
+                store(basis, at + width, c * lower - s * upper)
         beside[last] = sine * minor * inverse
         diagonal[last] = gamma + shift
     return last <= 0

@@ -14,14 +14,17 @@ from tvopt.engine.vector import Out, Vector, apply, assign, concatenate, unless
 from tvopt.linalg import ldl
 from tvopt.linalg.lapack import sytrf, sytrs
 from tvopt.linalg.maps import DENSE_ENTRY, SPARSE_ENTRY, Map
+from tvopt.linalg.spectrum import gram
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import dense_form
 from tvopt.oracles.smooth import Hessian
+from tvopt.packing import Array
 
 Solver = Callable[[Vector], Vector]
 
 # Relative shifts that make any such system quasi-definite. Refinement removes their effect.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-8
+_LEAST_SHARE = 1e-4  # of a pivot that must be on the diagonal, or Woodbury's terms would cancel
 _UNSOLVED = (
     "A linear system has no solution: the equality constraints contradict each other, so that "
     "the problem is infeasible, or the cost is unbounded. The results are a least-squares answer."
@@ -35,16 +38,43 @@ class KKT:
         self.hessian, self.equalities, self.values = hessian, equalities, values
         self.size = hessian.size + equalities.shape[0]
         self._is_constant = hessian.is_constant and equalities.is_constant
+        self._solve_directly = self._reduce() if self._is_constant else None
+        if self._solve_directly is not None:
+            return
         dense = self._dense_is_cheaper()
-        self._inverse = self._invert() if dense and self._is_constant else None
-        if self._inverse is None:
+        self._solve_directly = self._invert() if dense and self._is_constant else None
+        if self._solve_directly is None:
             self._solve_shifted = self._factor_dense() if dense else self._factor_sparse()
 
     def solve(self, rhs: Vector) -> Vector:
-        if self._inverse is not None:
-            return rhs.mapped(self._inverse)
+        if self._solve_directly is not None:
+            return self._solve_directly(rhs)
         estimate = self._solve_shifted(rhs.stored())
         return estimate if self._shift.is_zero else self._refine(estimate, rhs)
+
+    def _reduce(self) -> Solver | None:
+        """Woodbury's identity, for a diagonal H with a few rows of R and E across it."""
+        hessian, E = self.hessian, self.equalities
+        d, n, R = hessian.diagonal.array, hessian.size, hessian.root
+        k, count = R.shape[0] + E.shape[0], len(R.rows) + len(E.rows)
+        if len(hessian.explicit.rows) or not 0 < 3 * k <= n or k**2 > 10 * (count + n):
+            return None
+        if not (d > _LEAST_SHARE * hessian.main_diagonal.array).all():
+            return None
+        rows = Matrix.stack([R, E], n)
+        schur = gram(rows.scaled(right=Vector(d**-0.5)).numbers().T)
+        schur[np.diag_indices(R.shape[0])] += 1.0
+        inverse = _inverse(schur, schur.diagonal())
+        if inverse is None:
+            return None
+
+        def solve(rhs: Vector) -> Vector:
+            free = (rhs[:n] / d).stored()
+            excess = rows @ free - rhs[n:].scattered(np.arange(R.shape[0], k), k)
+            multipliers = excess.mapped(inverse).stored()
+            return concatenate([free - (rows.T @ multipliers) / d, multipliers[R.shape[0] :]])
+
+        return solve
 
     def _dense_is_cheaper(self) -> bool:
         hessian, size = self.hessian, self.size
@@ -78,15 +108,11 @@ class KKT:
             total += E.values.scattered(i * size + j, size**2)
         return total
 
-    def _invert(self) -> Map | None:
-        """The inverse, which merges with the maps around it; None if it would be inexact."""
-        scale = self._scale.array**-0.5
-        matrix = self._assemble_dense().array.reshape(self.size, self.size) * np.outer(scale, scale)
-        lu, pivots, singular = scipy.linalg.lapack.dgetrf(matrix)
-        if singular or scipy.linalg.lapack.dgecon(lu, abs(matrix).sum(axis=0).max())[0] < 1e-9:
-            return None
-        inverse = scipy.linalg.lu_solve((lu, pivots), np.diag(scale))
-        return Map(np.ascontiguousarray(scale[:, None] * inverse))
+    def _invert(self) -> Solver | None:
+        """By the inverse, which merges with the maps around it."""
+        matrix = self._assemble_dense().array.reshape(self.size, self.size)
+        inverse = _inverse(matrix, self._scale.array)
+        return None if inverse is None else lambda rhs: rhs.mapped(inverse)
 
     def _factor_dense(self) -> Solver:
         size = self.size
@@ -142,6 +168,19 @@ class KKT:
             stage.loop(mark - 1, jump)
         unless(skip_if_at_most, (relative, 1e-6), self.values.alarm, _UNSOLVED)
         return solution
+
+
+def _inverse(matrix: Array, pivot_sizes: Array) -> Map | None:
+    """None if it would be inexact."""
+    if not (pivot_sizes > 0).all():
+        return None
+    scale = pivot_sizes**-0.5
+    matrix = matrix * np.outer(scale, scale)
+    lu, pivots, singular = scipy.linalg.lapack.dgetrf(matrix)
+    if singular or scipy.linalg.lapack.dgecon(lu, abs(matrix).sum(axis=0).max())[0] < 1e-9:
+        return None
+    inverse = scipy.linalg.lu_solve((lu, pivots), np.diag(scale), check_finite=False)
+    return Map(np.ascontiguousarray(scale[:, None] * inverse))
 
 
 def _when_changed(source: Vector, compute: Callable[[Vector], Vector]) -> Vector:
