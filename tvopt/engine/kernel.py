@@ -8,7 +8,6 @@ and only the kernels that a model needs are ever compiled or loaded from the dis
 
 import ctypes
 import inspect
-import sys
 import types
 import zlib
 from collections.abc import Callable, Sequence
@@ -18,10 +17,11 @@ from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils, event
+from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
+
+from tvopt.engine.caching import OPTIONS, compile_entry
 
 Floats = Annotated[NDArray[np.float64], 1]
 Grid = Annotated[NDArray[np.float64], 2]
@@ -38,16 +38,12 @@ _NUMBA_TYPES = {
     int: numba.int64,
 }
 
-# Kernels allocate nothing, so reference counting is off. Sums may be reordered, which lets
-# them vectorize, but NaN and infinity keep their meaning.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def routine(function: F) -> F:
     """Makes a function callable from kernels and from other routines."""
-    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
     return cast(F, compiled)
 
 
@@ -129,16 +125,6 @@ def kernel(function: Callable[..., int | None]) -> Kernel:
     return Kernel(function)
 
 
-def compile_entry(function: Callable[[Any], int]) -> Any:
-    """Compiles a function of one table of words, through the disk cache if there can be one."""
-    signature = numba.int64(numba.types.CPointer(numba.int64))
-    with event.install_listener("numba:compile", _Announcer()):
-        try:
-            return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-        except (RuntimeError, OSError):  # no folder is writable
-            return numba.cfunc(signature, **_OPTIONS)(function)
-
-
 def _digest(function: Any) -> str:
     """Changes with the source of any routine that a kernel calls, which Numba does not watch."""
     reached, pending = {function}, [function]
@@ -170,6 +156,8 @@ def _reader(kinds: tuple[Any, ...]) -> Any:
     """An intrinsic that reads a table as a tuple of operands of these Numba types."""
 
     def read_one(context: Any, builder: Any, kind: Any, words: list[Any]) -> Any:
+        from numba.np.arrayobj import populate_array  # slow, and a cached kernel does without
+
         if kind == numba.int64:
             return words[0]
         element = context.get_data_type(getattr(kind, "dtype", kind))
@@ -193,17 +181,3 @@ def _reader(kinds: tuple[Any, ...]) -> Any:
         return context.make_tuple(builder, signature.return_type, operands)
 
     return intrinsic(lambda typing, table: (numba.types.Tuple(kinds)(table), generate))
-
-
-class _Announcer(event.Listener):
-    """Explains the wait, once, when a kernel is missing from the cache."""
-
-    announced = False
-
-    def on_start(self, _: Any) -> None:
-        if not _Announcer.announced:
-            _Announcer.announced = True
-            print("tvopt: compiling kernels. They are cached for later runs.", file=sys.stderr)
-
-    def on_end(self, _: Any) -> None:
-        pass

@@ -10,7 +10,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from tvopt.engine.kernel import Kernel, compile_entry
+from tvopt.engine.caching import compile_entry
+from tvopt.engine.kernel import Kernel
 from tvopt.packing import Array
 
 Action = Kernel | Callable[..., None]

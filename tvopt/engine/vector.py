@@ -40,6 +40,7 @@ class Vector:
     def __init__(self, offset: Array, maps: dict[Cell, Map] | None = None) -> None:
         self.offset = np.ascontiguousarray(offset, dtype=float)
         self.maps = {cell: linear for cell, linear in (maps or {}).items() if linear.count}
+        self._stored: Cell | None = None
 
     @classmethod
     def zeros(cls, size: int) -> "Vector":
@@ -48,7 +49,9 @@ class Vector:
     @classmethod
     def of(cls, cell: Cell) -> "Vector":
         size = cell.view.shape[0]
-        return cls(np.zeros(size), {cell: Map(np.ones(size))})
+        vector = cls(np.zeros(size), {cell: Map(np.ones(size))})
+        vector._stored = cell
+        return vector
 
     @classmethod
     def variable(cls, values: Array, stage: Stage) -> "Vector":
@@ -175,9 +178,10 @@ class Vector:
 
     def _cell(self) -> Cell:
         """Computes the sum, and from then on stands for the stored result."""
-        cell = self._existing_cell() or self._new_cell()
-        self.offset, self.maps = np.zeros(len(self)), {cell: Map(np.ones(len(self)))}
-        return cell
+        if self._stored is None:
+            self._stored = self._existing_cell() or self._new_cell()
+            self.offset, self.maps = np.zeros(len(self)), {self._stored: Map(np.ones(len(self)))}
+        return self._stored
 
     def _existing_cell(self) -> Cell | None:
         if len(self.maps) > 1 or self.offset.any():
