@@ -1,0 +1,75 @@
+"""A workload with its signals tabulated, and exact answers to measure any tool against."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import tvopt
+from benchmarks.workloads import Workload
+
+_CHECKED, _CHECKED_IF_LARGE = 100, 8
+_TIMING_SECONDS = 0.3
+
+
+class Result(NamedTuple):
+    label: str
+    seconds: float  # per sample
+    error: float
+
+
+@dataclass
+class Case:
+    name: str
+    workload: Workload
+
+    @cached_property
+    def tables(self) -> dict[Any, np.ndarray]:
+        times = self.workload.times
+        return {p: np.array([f(t) for t in times]) for p, f in self.workload.signals.items()}
+
+    @cached_property
+    def problem(self) -> tvopt.Problem:
+        times = self.workload.times
+        signals = {p: tvopt.Table(values, times) for p, values in self.tables.items()}
+        return tvopt.Problem.from_cvxpy(self.workload.problem, signals)
+
+    @cached_property
+    def checked(self) -> np.ndarray:
+        """Evenly spread samples of the second half."""
+        count = len(self.workload.times)
+        many = _CHECKED_IF_LARGE if self.workload.x.size > 1000 else _CHECKED
+        return np.linspace(count // 2, count - 1, many).astype(int)
+
+    @cached_property
+    def exact(self) -> np.ndarray:
+        return self.problem.reference(self.workload.times[self.checked]).value(self.workload.x)
+
+    def error(self, found: np.ndarray) -> float:
+        """‖X − X*‖/‖X*‖, given the decisions at the checked samples."""
+        return float(np.linalg.norm(found - self.exact) / np.linalg.norm(self.exact))
+
+    def track(self, method: Any, label: str = "", metrics: bool = False) -> Result:
+        """Times `run` on all samples but the first, which compiles and tunes."""
+        times = self.workload.times
+
+        def once() -> tuple[float, np.ndarray]:
+            tracker = self.problem.tracker(method)
+            tracker.run(times[:1], metrics=metrics)
+            began = time.perf_counter()
+            run = tracker.run(times[1:], metrics=metrics, progress=False)
+            return time.perf_counter() - began, run.value(self.workload.x)[self.checked - 1]
+
+        seconds, found = fastest(once)
+        return Result(label or str(method), seconds / (len(times) - 1), self.error(found))
+
+
+def fastest(once: Callable[[], tuple[float, Any]], most: int = 7) -> tuple[float, Any]:
+    """The quickest of a few repeats; slow work is done only once."""
+    best, result = once()
+    for _ in range(min(most, int(_TIMING_SECONDS / best))):
+        best = min(best, once()[0])
+    return best, result
