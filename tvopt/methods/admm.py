@@ -1,24 +1,38 @@
 """ADMM for f(x) + g(z) with Ax + Bz = c, written in its state y = p − λBz."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvopt.engine.vector import Vector, concatenate
+from tvopt.engine.kernel import Floats, kernel
+from tvopt.engine.vector import Out, Vector, apply, concatenate
 from tvopt.errors import MethodError
 from tvopt.functions import ZERO
 from tvopt.methods.blocks import Blocks, compiler_blocks, user_blocks
 from tvopt.methods.options import Method, as_tuple
 from tvopt.methods.penalty import PenaltySplitting
+from tvopt.methods.rates import (
+    SLOWEST,
+    Contraction,
+    number,
+    reflection_rate,
+    row_gram,
+    smooth_spectrum,
+    spectrum,
+)
 from tvopt.methods.scaling import row_stiffness, stiffness
-from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
+from tvopt.oracles.curvature import Curvature
 from tvopt.oracles.intervals import report
 from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
@@ -47,10 +61,24 @@ class ADMM(Method):
         return ADMMSplitting(self, model, blocks, by_compiler=self.blocks is None)
 
 
+class Side(NamedTuple):
+    """One block: its function, its matrix in the coupling, and which unknowns are reported."""
+
+    name: str
+    terms: Terms
+    rows: Affine
+    reported: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.reported)
+
+
 class ADMMRecursion(Recursion):
     """The shadow of y is z. Then p = y + λBz, and a step is Douglas-Rachford's on the dual."""
 
     def __init__(self, splitting: "ADMMSplitting", values: Values, step: Vector, metric: Array):
+        self.splitting, self.values = splitting, values
         self.blocks = blocks = splitting.blocks
         self.step, self.rho = step, (step * metric).stored()
         self.A = values.matrix(blocks.A, blocks.x_size)
@@ -76,6 +104,39 @@ class ADMMRecursion(Recursion):
 
         return Solution(self.blocks.unknowns(x.x, z.x), duals)
 
+    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
+        rates = [
+            reflection_rate(self.step, self._dual(side, tuning, thorough), tuning.relaxation)
+            for side in self.splitting.smooth_sides
+        ]
+        rate = rates[0] if len(rates) == 1 else -(-concatenate(rates)).max()
+        if rate.is_constant and not rate.array[0] < SLOWEST:
+            return Contraction(rate, number(math.inf), number(math.inf))
+        return Contraction(rate, *(self._gain(side, thorough) for side in self.splitting.sides))
+
+    def _dual(self, side: Side, tuning: Tuning, thorough: bool) -> Curvature:
+        """σ²_min/M and σ²_max/m, which bound the curvature of one block's dual function."""
+        scale = np.ones(side.size)
+        if self.splitting.method.step is None:
+            fixed = Values(self.values.model, self.values.theta)
+            diagonal = Smooth(side.terms, side.size, fixed).ceiling.main_diagonal.array
+            scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+        m, M = smooth_spectrum(Smooth(side.terms, side.size, self.values), scale, thorough)
+        gram = row_gram(self.values.matrix(side.rows, side.size), scale, tuning.metric)
+        bounds = apply(_dual_curvature, Out(2), m, M, *spectrum(gram, thorough))
+        return Curvature(bounds[:1], bounds[1:])
+
+    def _gain(self, side: Side, thorough: bool) -> Vector:
+        """How far a block moves with y: 1/√(λμ), for a subproblem with curvature μ."""
+        if not side.reported.any():
+            return number(0.0)
+        matrix = self.values.matrix(side.rows, side.size)
+        kept = side.reported.copy()
+        kept[matrix.columns] = True
+        quadratics = side.terms.where(is_quadratic).split_on(~kept)[1]
+        hessian = Smooth(quadratics, side.size, self.values).floor + Hessian.gram(matrix, self.rho)
+        return 1 / (self.step * spectrum(hessian.restricted(kept), thorough).least).sqrt()
+
 
 class TextbookRecursion(ADMMRecursion):
     """The usual order x, z, p: a sample starts from the z and the p of the one before.
@@ -99,6 +160,19 @@ class TextbookRecursion(ADMMRecursion):
     def decide(self, y: Vector, z: Solution, x: Solution) -> Solution:
         return super().decide(y, Solution(z.x[: self.blocks.z_size], z.duals), x)
 
+    def error_bound(self, outcome: Outcome, contraction: Contraction, tuning: Tuning) -> Vector:
+        """Banach's bound needs a step of T, and here z may come from an earlier g or from `start`.
+
+        But the step did reflect v in f to give w, and the new shadow reflects y⁺ in g to give v⁺.
+        At the fixed point w = y⁺ and v = v⁺, and the two mismatches bound the distance to it.
+        """
+        z_size, y = self.blocks.z_size, outcome.before
+        v = y + 2 * self.rho * (self.B @ outcome.shadow_before[:z_size])
+        w = y + 2 / tuning.relaxation * (outcome.image - y)
+        next_v = outcome.state + 2 * self.rho * outcome.shadow.x[z_size:]
+        mismatches = outcome.state.distance(w), next_v.distance(v)
+        return apply(_mismatch_bound, Out(1), *mismatches, tuning.relaxation, *contraction[:3])
+
 
 class BoundedRecursion(ADMMRecursion):
     """The order z, x, y, after which y is projected. The multiplier is ν = y + λBz⁺."""
@@ -116,9 +190,15 @@ class BoundedRecursion(ADMMRecursion):
     def decide(self, y: Vector, shadow: Solution, decided: Solution) -> Solution:
         return decided
 
+    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
+        rate, x_gain, z_gain, _ = super().contraction(tuning, thorough)
+        gains = concatenate([x_gain, z_gain])  # both blocks come from y before the step
+        return Contraction(rate, before=gains.dot(gains).sqrt(), after=number(0.0))
+
 
 class ADMMSplitting(PenaltySplitting):
     state_name = "y"
+    contracts_if = "one block is smooth and strongly convex, and its matrix has full row rank"
 
     def __init__(self, method: Method, model: Model, blocks: Blocks, by_compiler: bool) -> None:
         super().__init__(method, model)
@@ -129,6 +209,29 @@ class ADMMSplitting(PenaltySplitting):
         self.pieces = {"f": blocks.f, "g": blocks.g, "Ax + Bz = c": Terms([blocks.coupling])}
         self.is_textbook = method.step is not None and method.bound is None and not method.predict
         self.starts_from_own_shadow = not self.is_textbook
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        blocks, users = self.blocks, np.arange(self.model.user_size)
+        reads_x = self.method.bound is not None and blocks.copied is not None
+        reported = np.isin(np.arange(blocks.size), users if reads_x else blocks.source[users])
+        in_x, in_z = np.split(reported, [blocks.x_size])
+        return Side("f", blocks.f, blocks.A, in_x), Side("g", blocks.g, blocks.B, in_z)
+
+    @property
+    def smooth_sides(self) -> list[Side]:
+        return [side for side in self.sides if not self._flaw(side)]
+
+    @property
+    def obstacle(self) -> str:
+        return "" if self.smooth_sides else self._flaw(self.sides[0])
+
+    def _flaw(self, side: Side) -> str:
+        if not side.terms or self._roughness(side.terms):
+            return f"{side.name} {self._roughness(side.terms) or 'is empty'}"
+        if self.state_size > side.size:
+            return f"the coupling has {self.state_size} rows, and {side.name} {side.size} unknowns"
+        return ""
 
     def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
         kind = TextbookRecursion if self.is_textbook else ADMMRecursion
@@ -147,12 +250,12 @@ class ADMMSplitting(PenaltySplitting):
         z = self.blocks.z_at(np.r_[x, np.zeros(self.model.size - len(x))], values)
         return Point(z, np.append(duals, 0.0)[self.blocks.coupling.targets])
 
-    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+    def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
         blocks = self.blocks
         coupling = replace(blocks.coupling, function=ZERO, targets=np.arange(self.state_size))
         solved = solve_exactly(blocks.terms.unreported() + Terms([coupling]), blocks.size, values)
         x, z = solved.x[: blocks.x_size], solved.x[blocks.x_size :]
-        return Point(z.array, solved.duals(self.state_size).array), blocks.unknowns(x, z).array
+        return z, solved.duals(self.state_size), blocks.unknowns(x, z)
 
     def reach(self, z: Array, values: Values) -> Array:
         return (values.matrix(self.blocks.B, len(z)) @ Vector(z)).array
@@ -176,3 +279,18 @@ class ADMMSplitting(PenaltySplitting):
             B = values.matrix(self.blocks.B, self.blocks.z_size)
             z = self.g.trace(values, Vector(tuning.steps))(B.T @ Vector(y)).x.array
         return Point(z, y + tuning.steps * self.reach(z, values))
+
+
+@kernel
+def _dual_curvature(out: Floats, m: float, M: float, least: float, greatest: float) -> None:
+    out[0], out[1] = (least / M, greatest / m) if m > 0.0 else (0.0, math.inf)
+
+
+@kernel
+def _mismatch_bound(
+    out: Floats, in_y: float, in_v: float, relaxation: float, rate: float, x: float, z: float
+) -> None:
+    """The two reflections together contract by 1 − 2(1 − rate)/relaxation."""
+    distance = (in_y + in_v) * relaxation / (2 * (1 - rate))
+    bound = math.sqrt((x * (distance + in_v)) ** 2 + (z * distance) ** 2)
+    out[0] = bound if rate < SLOWEST and bound < math.inf else math.nan

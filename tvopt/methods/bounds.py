@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from tvopt.engine import arithmetic
+from tvopt.engine.control import skip_if_at_most
+from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.products import indices
-from tvopt.engine.vector import Out, Vector, apply
+from tvopt.engine.vector import Out, Vector, apply, unless
 from tvopt.errors import MethodError
 from tvopt.functions import BALL2
+from tvopt.model.values import Alarm
 from tvopt.packing import Array
+
+_PATIENCE = 20  # samples
 
 
 @dataclass(frozen=True)
@@ -62,3 +67,23 @@ class Box:
 def project_on_ball(state: Vector, radius: Vector) -> Vector:
     assert BALL2.prox is not None
     return apply(BALL2.prox, Out(len(state)), state, indices(np.array([0, len(state)])), radius)
+
+
+def count_activity(streak: Vector, image: Vector, state: Vector, name: str, alarm: Alarm) -> Vector:
+    """Traces the number of samples in a row whose last step was cut short, and warns of many."""
+    streak = apply(_extend_streak, Out(1), streak, image, state)
+    message = (
+        f"The bounding set has been active for {_PATIENCE} samples in a row. If it excludes the "
+        f"fixed point {name}*, the method settles on a wrong answer. Enlarge `bound`: it limits "
+        f"the state {name}."
+    )
+    unless(skip_if_at_most, (streak, _PATIENCE - 1.0), alarm, message)
+    return streak
+
+
+@kernel
+def _extend_streak(out: Floats, streak: float, image: Floats, state: Floats) -> None:
+    cut, size = 0.0, 0.0
+    for i in range(len(state)):
+        cut, size = max(cut, abs(image[i] - state[i])), max(size, abs(state[i]))
+    out[0] = streak + 1 if cut > 1e-9 * size else 0.0

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.engine.vector import Vector
+from tvopt.engine.vector import Vector, concatenate
 from tvopt.functions import ZERO
 from tvopt.methods.choosing import chosen_terms, closed_split
 from tvopt.methods.options import Method
 from tvopt.methods.penalty import PenaltySplitting
+from tvopt.methods.rates import Contraction, number, reflection_rate, smooth_spectrum
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning, solve_exactly
 from tvopt.model.affine import Affine
@@ -18,6 +19,7 @@ from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.smooth import Smooth
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
@@ -48,6 +50,7 @@ class ReflectionRecursion(Recursion):
     def __init__(
         self, splitting: "ReflectionSplitting", values: Values, step: Vector, metric: Array
     ) -> None:
+        self.splitting, self.values = splitting, values
         self.step, steps = step, (step * metric).stored()
         self.prox_f = splitting.f.trace_prox(values, steps)
         self.prox_g = splitting.g.trace_prox(values, steps)
@@ -63,11 +66,24 @@ class ReflectionRecursion(Recursion):
     def decide(self, z: Vector, shadow: Solution, solved: Solution) -> Solution:
         return Solution(shadow.x, lambda size: shadow.duals(size) + solved.duals(size))
 
+    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
+        splitting, scale = self.splitting, np.sqrt(tuning.metric)
+        pieces = [Smooth(each, len(scale), self.values) for each in splitting.smooth_pieces]
+        rates = [
+            reflection_rate(self.step, smooth_spectrum(each, scale, thorough), tuning.relaxation)
+            for each in pieces
+        ]
+        rate = rates[0] if len(rates) == 1 else -(-concatenate(rates)).max()
+        # x is the prox of g at z, and a prox is nonexpansive.
+        after = number(scale[: splitting.model.user_size].max())
+        return Contraction(rate, before=number(0.0), after=after)
+
 
 class ReflectionSplitting(PenaltySplitting):
     """The state has the model's unknowns, then those of terms that had to be lifted."""
 
     state_name = "z"
+    contracts_if = "f or g is both smooth and strongly convex in every variable"
 
     def __init__(self, method: DouglasRachford, model: Model) -> None:
         super().__init__(method, model)
@@ -87,6 +103,16 @@ class ReflectionSplitting(PenaltySplitting):
         self.minimizers = self.f, self.g
         self.pieces = {"f": f, "g": g}
 
+    @property
+    def smooth_pieces(self) -> list[Terms]:
+        return [each for each in self.pieces.values() if each and not self._roughness(each)]
+
+    @property
+    def obstacle(self) -> str:
+        if self.smooth_pieces:
+            return ""
+        return f"f {self._roughness(self.pieces['f']) or 'is empty'}"
+
     def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
         return ReflectionRecursion(self, values, step, metric)
 
@@ -101,13 +127,12 @@ class ReflectionSplitting(PenaltySplitting):
         z = np.r_[x, values.evaluate(self.rows, Vector(x)).array]
         return Point(z, np.zeros(len(z)))
 
-    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+    def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
         size, own = self.state_size, np.arange(self.state_size)
         agreement = Term.of(ZERO, Affine.unknowns(own) - Affine.unknowns(size + own), targets=own)
         terms = (self.f.terms + self.g.terms.renumbered(size + own)).unreported()
         solved = solve_exactly(terms + Terms([agreement]), 2 * size, values)
-        u = solved.x.array[size:]
-        return Point(u, solved.duals(size).array), u
+        return solved.x[size:], solved.duals(size), solved.x[size:]
 
     def balance(
         self, primal: Array, dual: Array, metric: Array, values: Values

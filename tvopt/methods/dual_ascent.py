@@ -1,8 +1,9 @@
 """Dual ascent: gradient steps on the multipliers of affine constraints."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,22 @@ from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply, unless
 from tvopt.errors import MethodError
 from tvopt.functions import NONPOS, ZERO
+from tvopt.methods.bounds import project_on_ball
 from tvopt.methods.choosing import chosen_terms
 from tvopt.methods.gradient_steps import SLACK, gradient_step
 from tvopt.methods.options import Method
+from tvopt.methods.rates import (
+    SLOWEST,
+    Contraction,
+    gradient_alpha,
+    gradient_rate,
+    image_of,
+    number,
+    row_gram,
+    spectrum,
+)
 from tvopt.methods.scaling import row_stiffness, stiffness
+from tvopt.methods.slater import slater_radius
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
@@ -38,7 +51,8 @@ class DualAscent(Method):
     Attributes:
         dualize: The affine constraints that get multipliers; the rest form X. By default all
             that are not bounds on single entries, or the bounds if there is nothing else.
-        bound: May also be "slater", for the ball that a strictly feasible point implies.
+        bound: May also be "slater", for the ball that a strictly feasible point implies. Only
+            inequalities are then dualized, and tvopt finds the point.
     """
 
     dualize: Sequence[Any] | None = None
@@ -53,12 +67,26 @@ class DualAscent(Method):
         return DualSplitting(self, model)
 
 
+class Moduli(NamedTuple):
+    """The extreme eigenvalues of f's quadratic part and of AAᵀ, for the unknowns x / scale."""
+
+    f: Curvature
+    gram: Curvature
+    scale: Array
+
+    @property
+    def dual(self) -> Curvature:
+        """σ²_min/M and σ²_max/m. The first holds only for a quadratic f on the whole space."""
+        return Curvature(self.gram.least / self.f.greatest, self.gram.greatest / self.f.least)
+
+
 class DualRecursion(Recursion):
     def __init__(self, splitting: "DualSplitting", values: Values, tuning: Tuning) -> None:
-        self.splitting = splitting
+        self.splitting, self.values = splitting, values
         self.A = values.matrix(splitting.rows.argument, splitting.model.size)
         self.b = -values.vector(splitting.rows.argument)
-        self.curvature = splitting.curvature(self.A, values, tuning)
+        self.moduli = splitting.moduli(self.A, values, tuning)
+        self.curvature = self.moduli.dual
         self.step = gradient_step(self.curvature, splitting.method, tuning, "2m/σ²_max")
         self.steps = (self.step * tuning.metric).stored()
         self.minimize = splitting.f.trace(values, Vector.zeros(1))
@@ -75,9 +103,49 @@ class DualRecursion(Recursion):
         targets = self.splitting.rows.targets
         return Solution(solved.x, lambda size: solved.duals(size) + report(p, targets, size))
 
+    def confine(self, p: Vector, method: Method) -> Vector:
+        if method.bound != "slater":
+            return super().confine(p, method)
+        splitting = self.splitting
+        free = self.minimize(Vector.zeros(splitting.model.size)).x
+        return project_on_ball(
+            p, slater_radius(splitting.rows, splitting.f.terms, free, self.values)
+        )
+
+    def alpha(self, method: Method, tuning: Tuning) -> float:
+        # With no relaxation between them, the clip and the bound are one projection.
+        return self._alpha() if tuning.relaxation == 1 else super().alpha(method, tuning)
+
+    def _alpha(self) -> float:
+        return float(gradient_alpha(self.step.array[0], self.curvature.greatest.array[0]))
+
+    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
+        splitting, (f, gram, scale) = self.splitting, self.moduli
+        M, greatest = f.greatest, self.curvature.greatest
+        if not all(map(is_quadratic, splitting.f.terms)):
+            ceiling = Smooth(splitting.f.terms, len(scale), self.values).ceiling
+            M = spectrum(ceiling.scaled(scale), thorough).greatest
+
+        least, reach = gram.least, None
+        may_be_redundant = not splitting.is_inequality.any() and splitting.method.bound is None
+        if may_be_redundant and least.is_constant:
+            # p moves only within the image of A, so the least nonzero σ is the one that counts.
+            is_singular = least.array[0] <= (1 - SLOWEST) * gram.greatest.array[0]
+            if is_singular and (found := image_of(self.A, scale, tuning.metric, thorough)):
+                reach, least = found[0], number(found[1])
+
+        dual = Curvature(least / M, greatest)
+        rate = gradient_rate(self.step, dual, tuning.relaxation, number(0.0))
+        gain = scale.max() * (greatest / f.least).sqrt()  # σ_max/m
+        return Contraction(rate, before=gain, after=number(0.0), reach=reach)
+
 
 class DualSplitting(Splitting):
     state_name = "p"
+    contracts_if = (
+        "the objective is smooth, every constraint is dualized, and their rows are independent "
+        "(equalities need not be, if there is no `bound`)"
+    )
 
     def __init__(self, method: DualAscent, model: Model) -> None:
         super().__init__(method, model)
@@ -96,6 +164,11 @@ class DualSplitting(Splitting):
         self.minimizers = (self.f,)
         self.pieces = {"f and X": rest, "dualized": self.dualized}
 
+    @property
+    def obstacle(self) -> str:
+        roughness = self._roughness(self.f.terms)
+        return roughness and f"the subproblem {roughness}"
+
     def _default(self) -> tuple[Terms, Terms]:
         for least_width in (2, 1):
             dualized, rest = self.terms.split(
@@ -106,23 +179,31 @@ class DualSplitting(Splitting):
             )
             if dualized:
                 return dualized, rest
-        raise Misfit("the problem has no affine constraint to give a multiplier")
+        raise Misfit(f"the problem has no {self._dualizable} to give a multiplier")
 
     def _chosen(self, method: DualAscent) -> tuple[Terms, Terms]:
         dualized, rest = chosen_terms(self.model, method.dualize or (), "dualize")
         if wrong := dualized.where(lambda term: ~self._can_dualize(term)):
             raise Misfit(
-                f"{self.model.name(wrong)} is not an affine constraint, as `dualize` needs"
+                f"{self.model.name(wrong)} is not an {self._dualizable}, as `dualize` needs"
             )
         if not dualized:
             raise Misfit("`dualize` names no constraint that a variable enters")
         return dualized, rest
 
+    @property
+    def _dualizable(self) -> str:
+        slater = self.method.bound == "slater"
+        return 'affine inequality (for bound="slater")' if slater else "affine constraint"
+
     def _can_dualize(self, term: Term) -> Array:
+        fits = (
+            term.function == NONPOS if self.method.bound == "slater" else term.is_affine_constraint
+        )
         plain = np.array(
             [each.is_constraint and not each.is_lowered for each in self.model.origins]
         )
-        return term.is_affine_constraint & plain[term.origins] & ~term.touches(self.model.auxiliary)
+        return fits & plain[term.origins] & ~term.touches(self.model.auxiliary)
 
     def _hessian(self, values: Values) -> Hessian:
         own = self.quadratics.split_on(self.model.auxiliary)[1]
@@ -137,28 +218,27 @@ class DualSplitting(Splitting):
         if names := [each.name for each in self.model.variables if flat[each.span].any()]:
             raise Misfit(_NOT_STRONGLY_CONVEX.format(", ".join(names[:5])))
 
-    def curvature(self, A: Matrix, values: Values, tuning: Tuning) -> Curvature:
-        """Bounds on the dual function's curvature, σ²_min/M and σ²_max/m, in the metric.
-
-        The lower one holds only where X is the whole space and f is quadratic.
-        """
+    def moduli(self, A: Matrix, values: Values, tuning: Tuning) -> Moduli:
         hessian, size = self._hessian(values), self.model.user_size
         slack, scale = 0.0, np.ones(size)
-        if tuning.step is None:
+        if self.method.step is None:
             fixed = Values(self.model, values.theta)
             slack, scale = SLACK, stiffness(self.terms, self.model.size, fixed)[:size] ** -0.5
         m, M = curvature(hessian.scaled(scale), slack / 10)
         message = _NOT_STRONGLY_CONVEX.format("every direction") + ". admm does not need that."
         unless(skip_if_at_most, (1e-14 * M - m, -1e-300), halt, MethodError, message)
-        columns = Matrix(A.columns, A.rows, A.values, (size, A.shape[0]))
-        gram = Hessian.gram(columns, Vector(scale**2)).scaled(np.sqrt(tuning.metric))
-        least, greatest = curvature(gram, slack)
-        return Curvature(least / M, greatest / m)
+        return Moduli(Curvature(m, M), curvature(row_gram(A, scale, tuning.metric), slack), scale)
 
     def check(self, values: Values) -> None:
         self._check_convexity(values)
         tuning, A = self.tune(values.theta), values.matrix(self.rows.argument, self.model.size)
-        gradient_step(self.curvature(A, values, tuning), self.method, tuning, "2m/σ²_max")
+        gradient_step(self.moduli(A, values, tuning).dual, self.method, tuning, "2m/σ²_max")
+
+    def longest_step(self, values: Values) -> float:
+        A, size = values.matrix(self.rows.argument, self.model.size), self.model.user_size
+        greatest = curvature(row_gram(A, np.ones(size), np.ones(self.state_size))).greatest.array[0]
+        m = curvature(self._hessian(values)).least.array[0]
+        return 2 * m / greatest if greatest > 0 else math.inf
 
     def _tune(self, values: Values) -> Tuning:
         columns = stiffness(self.terms, self.model.size, values)
@@ -172,14 +252,14 @@ class DualSplitting(Splitting):
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         return Point(np.zeros(0), np.append(duals, 0.0)[self.rows.targets])
 
-    def fixed_point(self, values: Values) -> tuple[Point, Array]:
+    def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
         numbered = replace(self.rows, targets=np.arange(self.state_size))
         rows = [
             replace(numbered[self.is_inequality], function=NONPOS),
             numbered[~self.is_inequality],
         ]
         solved = solve_exactly(self.f.terms.unreported() + rows, self.model.size, values)
-        return Point(np.zeros(0), solved.duals(self.state_size).array), solved.x.array
+        return Vector.zeros(0), solved.duals(self.state_size), solved.x
 
     def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
         return point.dual, np.zeros(0)

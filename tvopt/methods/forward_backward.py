@@ -1,5 +1,6 @@
 """The three methods whose state is x: a gradient step on f, then the prox of g."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from tvopt.engine.vector import Vector
 from tvopt.functions import LINEAR
 from tvopt.methods.gradient_steps import SLACK, gradient_step
 from tvopt.methods.options import Method
+from tvopt.methods.rates import Contraction, gradient_alpha, gradient_rate, number, spectrum
 from tvopt.methods.scaling import stiffness
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
 from tvopt.model.model import Model
@@ -15,7 +17,7 @@ from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import Curvature, curvature
 from tvopt.oracles.minimizer import Minimizer
-from tvopt.oracles.smooth import Smooth, is_smooth
+from tvopt.oracles.smooth import Smooth, is_quadratic, is_smooth
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 
@@ -52,6 +54,7 @@ class ProximalPoint(Method):
 
 class PrimalRecursion(Recursion):
     def __init__(self, splitting: "PrimalSplitting", values: Values, tuning: Tuning) -> None:
+        self.splitting, self.values = splitting, values
         self.f = Smooth(splitting.f, splitting.state_size, values)
         self.curvature = splitting.curvature(self.f, tuning)
         self.step = gradient_step(self.curvature, splitting.method, tuning, "2/M")
@@ -65,9 +68,23 @@ class PrimalRecursion(Recursion):
     def decide(self, state: Vector, shadow: Solution, solved: Solution) -> Solution:
         return Solution(state, solved.duals)
 
+    def _alpha(self) -> float:
+        return float(gradient_alpha(self.step.array[0], self.curvature.greatest.array[0]))
+
+    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
+        splitting, scale = self.splitting, np.sqrt(tuning.metric)
+        quadratics = splitting.g.terms.where(is_quadratic).split_on(splitting.model.auxiliary)[1]
+        g_least = number(0.0)
+        if quadratics:
+            g = Smooth(quadratics, splitting.state_size, self.values)
+            g_least = spectrum(g.floor.scaled(scale), thorough).least
+        rate = gradient_rate(self.step, self.curvature, tuning.relaxation, g_least)
+        return Contraction(rate, before=number(0.0), after=number(scale.max()))
+
 
 class PrimalSplitting(Splitting):
     state_name = "x"
+    contracts_if = "the objective's quadratic terms are strongly convex in every variable"
 
     def __init__(
         self, method: Method, model: Model, f: Terms, g: Terms, names: tuple[str, str] = ("f", "g")
@@ -90,6 +107,10 @@ class PrimalSplitting(Splitting):
         f = Smooth(self.f, self.state_size, values)
         gradient_step(self.curvature(f, tuning), self.method, tuning, "2/M")
 
+    def longest_step(self, values: Values) -> float:
+        greatest = curvature(Smooth(self.f, self.state_size, values).ceiling).greatest.array[0]
+        return 2 / greatest if greatest > 0 else math.inf
+
     def _tune(self, values: Values) -> Tuning:
         scales = stiffness(self.terms, self.model.size, values)[: self.state_size]
         curved = self.f.where(lambda term: term.function != LINEAR)
@@ -102,9 +123,9 @@ class PrimalSplitting(Splitting):
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         return Point(x, np.zeros(0))
 
-    def fixed_point(self, values: Values) -> tuple[Point, Array]:
-        x = solve_exactly(self.terms, self.model.size, values).x.array[: self.state_size]
-        return Point(x, np.zeros(0)), x
+    def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
+        x = solve_exactly(self.terms, self.model.size, values).x[: self.state_size]
+        return x, Vector.zeros(0), x
 
     def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
         return point.primal, np.zeros(0)

@@ -1,27 +1,12 @@
 """The one driver of all methods: relax, bound, and repeat within a sample."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tvopt.engine.control import jump, skip_if_done
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector, assign
 from tvopt.methods.options import Method
-from tvopt.methods.splitting import Recursion, Tuning
-from tvopt.oracles.solution import Solution
-
-
-class Outcome(NamedTuple):
-    """A sample's last step went from `before` to `state`, by way of `image` before the bound."""
-
-    before: Vector
-    image: Vector
-    state: Vector
-    shadow: Solution
-    solved: Solution
-    residual: Vector
-    steps: Vector
+from tvopt.methods.splitting import Outcome, Recursion, Tuning
 
 
 def iterate(
@@ -59,7 +44,7 @@ def iterate(
             assign(state, following, stage)
             assign(shadow, next_shadow.x, stage)
             stage.loop(mark - 1, jump)
-    return Outcome(state, image, following, next_shadow, solved, residual, count)
+    return Outcome(state, shadow, image, following, next_shadow, solved, residual, count)
 
 
 def _copy(source: Vector, stage: Stage) -> Vector:

@@ -1,5 +1,6 @@
 """What every method provides: a split of the model, and a recursion traced from it."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,12 +10,13 @@ import numpy as np
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.methods.options import Method
+from tvopt.methods.rates import Contraction, banach_bound, compose, number
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.conic import Conic
 from tvopt.oracles.minimizer import Minimizer
-from tvopt.oracles.smooth import Hessian
+from tvopt.oracles.smooth import Hessian, is_smooth
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 
@@ -48,6 +50,19 @@ class Point(NamedTuple):
     dual: Array
 
 
+class Outcome(NamedTuple):
+    """A sample's last step went from `before` to `state`, by way of `image` before the bound."""
+
+    before: Vector
+    shadow_before: Vector
+    image: Vector
+    state: Vector
+    shadow: Solution
+    solved: Solution
+    residual: Vector
+    steps: Vector
+
+
 class Recursion(ABC):
     """The operator T of one sample, over traced vectors.
 
@@ -78,6 +93,25 @@ class Recursion(ABC):
         assert not isinstance(method.bound, str)
         return state if method.bound is None else method.bound._project(state)
 
+    def alpha(self, method: Method, tuning: Tuning) -> float:
+        """α of a whole step, with its relaxation and its bound. The coefficients must be fixed."""
+        alpha = tuning.relaxation * self._alpha()
+        return alpha if method.bound is None else compose(alpha, 0.5)
+
+    def _alpha(self) -> float:
+        return 0.5
+
+    @abstractmethod
+    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
+        """For a splitting with no `obstacle`. Unless `thorough`, it must cost little."""
+
+    def error_bound(self, outcome: Outcome, contraction: Contraction, tuning: Tuning) -> Vector:
+        """Bounds ‖x − x*‖ by the last step alone, wherever that started."""
+        clipped, weights = number(0.0), tuning.metric**-0.5
+        if outcome.state is not outcome.image:
+            clipped = (outcome.state * weights).distance(outcome.image * weights)
+        return banach_bound(contraction, outcome.before, outcome.image, clipped, tuning.metric)
+
 
 class Splitting(ABC):
     """A model divided as one method needs it. Making one raises `Misfit` if it cannot be."""
@@ -89,6 +123,7 @@ class Splitting(ABC):
     by_compiler = True  # then bounds on variables hold exactly in the answer
     starts_from_own_shadow = True
     tunes_on_a_sample = False  # otherwise the coefficients are enough
+    contracts_if: str  # what the numbers must be like, where there is no `obstacle`
 
     def __init__(self, method: Method, model: Model) -> None:
         self.method, self.model = method, model
@@ -97,6 +132,11 @@ class Splitting(ABC):
     @property
     def needs_inner_solve(self) -> bool:
         return any(each.needs_inner_solve for each in self.minimizers)
+
+    @property
+    def obstacle(self) -> str:
+        """What keeps a step from being a contraction whatever the numbers, or nothing."""
+        return ""
 
     def tune(self, theta: Array) -> Tuning:
         """The user's step as it stands, or one that suits the problem at θ."""
@@ -108,9 +148,9 @@ class Splitting(ABC):
     def check(self, values: Values) -> None:  # noqa: B027
         """Refuses an unsafe step early, given values that are right for every coefficient."""
 
-    def review(self, tuning: Tuning, then: Point, now: Point, values: Values) -> Tuning:
-        """A better tuning in view of how the state has moved, or the same one."""
-        return tuning
+    def longest_step(self, values: Values) -> float:
+        """The end of the range of safe steps, in the user's own variables."""
+        return math.inf
 
     @abstractmethod
     def _tune(self, values: Values) -> Tuning: ...
@@ -123,8 +163,13 @@ class Splitting(ABC):
         """The start that these values of the user's variables and multipliers stand for."""
 
     @abstractmethod
+    def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
+        """Traces an exact solve: the two parts of a fixed `Point`, and its unknowns."""
+
     def fixed_point(self, values: Values) -> tuple[Point, Array]:
-        """A fixed point of the recursion, by an exact solve, and its unknowns."""
+        """The same at fixed values."""
+        primal, dual, unknowns = (each.array for each in self.solve(values))
+        return Point(primal, dual), unknowns
 
     @abstractmethod
     def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
@@ -133,6 +178,13 @@ class Splitting(ABC):
     @abstractmethod
     def decode(self, state: Array, shadow: Array, tuning: Tuning, values: Values) -> Point:
         """The inverse of `encode`."""
+
+    def _roughness(self, terms: Terms) -> str:
+        """Says why these terms are not a smooth function on the whole space, if they are not."""
+        rough = terms.where(lambda term: not is_smooth(term))
+        if not rough:
+            return ""
+        return f"holds {self.model.name(rough) or 'equalities that the compiler added'}"
 
     def _metric(self, metric: Array, ties: Array) -> Array:
         """Evens a metric out where a prox needs that, or everywhere under a bounding set."""
@@ -143,5 +195,5 @@ class Splitting(ABC):
 
 
 def solve_exactly(terms: Terms, size: int, values: Values) -> Solution:
-    """The minimizer at fixed values, as constants."""
+    """Traces the minimizer, which is a constant at fixed values."""
     return Conic(terms, Hessian.zero(size), values)(Vector.zeros(size))

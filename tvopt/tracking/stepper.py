@@ -1,6 +1,6 @@
 """The compiled work of one sample: check the inputs, iterate, and only then commit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,9 +12,11 @@ from tvopt.engine.program import Program, View
 from tvopt.engine.vector import Vector, assign, concatenate, unless
 from tvopt.errors import DivergenceError, SignalError
 from tvopt.functions import NONPOS, ZERO
+from tvopt.methods.bounds import Ball, Box, count_activity
 from tvopt.methods.iteration import iterate
 from tvopt.methods.prediction import Predictor
-from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
+from tvopt.methods.rates import SLOWEST
+from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
 from tvopt.model.values import LARGEST, Alarm, Values
 from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.structure import Role, roles
@@ -35,6 +37,16 @@ class Position(NamedTuple):
     point: Point
     x: Array
     duals: Array
+
+
+class Trail(NamedTuple):
+    """What a sample did, as it can be read between `work` and `commit`."""
+
+    start: Vector
+    before: Vector  # the last step
+    state: Vector
+    steps: Vector
+    step: Vector
 
 
 class Stepper:
@@ -69,6 +81,7 @@ class Stepper:
             Vector.variable(each, stage)
             for each in (*start, position.x, position.duals, np.zeros(1))
         )
+        self.error_bound = Vector.variable(np.full(1, np.nan), stage)
         recursion = splitting.trace(values, tuning)
         self.predictor = Predictor(method.predict, stage) if method.predict else None
         state, shadow = self._begin(recursion, values)
@@ -80,10 +93,19 @@ class Stepper:
         duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
         for each in (outcome.residual, x, duals):
             unless(skip_if_between, (each, -LARGEST, LARGEST), halt, DivergenceError, _DIVERGED)
+        updates = [
+            (self.state, outcome.state),
+            (self.shadow, outcome.shadow.x),
+            (self.x, x),
+            (self.duals, duals),
+            (self.residual, outcome.residual),
+            *self._guarantees(recursion, outcome, values),
+        ]
+        self.trail = Trail(state, outcome.before, outcome.state, outcome.steps, recursion.step)
         self.work = values.tape.cut()
 
         objective, violation = measure(values, concatenate([x, unknowns[model.user_size :]]))
-        self.columns = {"residual": self.residual.view}
+        self.columns = {"residual": self.residual.view, "error_bound": self.error_bound.view}
         self.metrics = {"objective": objective.view, "violation": violation.view}
         self.measurement = values.tape.cut()
 
@@ -94,9 +116,7 @@ class Stepper:
         self.coefficients_move = values.moves(model.terms.coefficients)
         if self.predictor:
             self.predictor.learn(state, outcome.state, x)
-        held = self.state, self.shadow, self.x, self.duals, self.residual
-        new = outcome.state, outcome.shadow.x, x, duals, outcome.residual
-        for target, source in zip(held, new, strict=True):
+        for target, source in updates:
             assign(target, source, stage)
         # A parameter with no signal keeps its value, so a refused one must be undone.
         self._kept = [
@@ -172,6 +192,19 @@ class Stepper:
                 assign(self.shadow, recursion.shadow(self.state).x, stage)
                 assign(is_first, Vector.zeros(1), stage)
         return recursion.resume(self.state, self.shadow)
+
+    def _guarantees(
+        self, recursion: Recursion, outcome: Outcome, values: Values
+    ) -> Iterator[tuple[Vector, Vector]]:
+        """Traces the error bound and the watch on the bounding set, as variables and new values."""
+        splitting, stage = self.splitting, values.tape.iteration
+        if not splitting.obstacle:
+            contraction = recursion.contraction(self.tuning, thorough=False)
+            if not contraction.rate.is_constant or contraction.rate.array[0] < SLOWEST:
+                yield self.error_bound, recursion.error_bound(outcome, contraction, self.tuning)
+        if isinstance(splitting.method.bound, Ball | Box):
+            streak, name = Vector.variable(np.zeros(1), stage), splitting.state_name
+            yield streak, count_activity(streak, outcome.image, outcome.state, name, values.alarm)
 
     def _bounds(self, values: Values) -> Intervals:
         model = values.model
