@@ -18,6 +18,9 @@ from tvopt.results.run import Run
 from tvopt.results.storage import load
 from tvopt.signals.parameter import Parameter
 from tvopt.signals.table import Table
+from tvopt.study.compare import compare
+from tvopt.study.study import Study
+from tvopt.study.sweep import sweep
 from tvopt.tracking.tracker import Tracker
 
 __all__ = [
@@ -37,8 +40,11 @@ __all__ = [
     "ProximalPoint",
     "Run",
     "SignalError",
+    "Study",
     "Table",
     "Tracker",
     "TrackingWarning",
+    "compare",
     "load",
+    "sweep",
 ]

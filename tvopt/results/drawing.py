@@ -1,6 +1,7 @@
 """What all of tvopt's pictures share: axes, colours, long series and plain labels."""
 
-from collections.abc import Sequence
+import importlib
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,19 +19,30 @@ _STRETCHES = 2000
 
 def axes(ax: Any = None) -> Any:
     """`ax`, or the axes of a new figure."""
-    if ax is not None:
-        return ax
+    return _new_axes(_matplotlib("pyplot").figure) if ax is None else ax
+
+
+def detached_axes() -> Any:
+    """The axes of a figure that pyplot does not know, so that no window or notebook shows it."""
+    return _new_axes(_matplotlib("figure").Figure)
+
+
+def _new_axes(make_figure: Callable[..., Any]) -> Any:
+    ax = make_figure(figsize=(8, 4), layout="constrained").subplots()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _matplotlib(module: str) -> Any:
     try:
-        from matplotlib import pyplot
+        importlib.import_module("matplotlib")
     except ImportError as cause:
         raise ImportError(
             "Plots need matplotlib, which comes with the extra 'plot' of tvopt-cvxpy: "
             'run pip install ".[plot]" in a clone, or pip install matplotlib.'
         ) from cause
-    ax = pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(alpha=0.25)
-    return ax
+    return importlib.import_module(f"matplotlib.{module}")
 
 
 def figure_of(ax: Any) -> Any:
@@ -55,6 +67,12 @@ def time_axis(ax: Any, times: Times) -> Array:
         return times.values.to_numpy()
     ax.set_xlabel(f"t ({zone})")
     return times.values.tz_convert(None).to_numpy()
+
+
+def log_scale(ax: Any, series: Iterable[Array]) -> None:
+    """Make the vertical axis logarithmic, unless that would leave nothing to see."""
+    if any(((y > 0) & (y < np.inf)).any() for y in series):
+        ax.set_yscale("log")
 
 
 def draw_series(ax: Any, x: Array, y: Array, **style: Any) -> Any:
@@ -82,6 +100,11 @@ def extreme_rows(y: Array) -> Array:
 def plain(text: str) -> str:
     """`text` with its dollar signs escaped, so that Matplotlib reads no mathematics in it."""
     return text.replace("$", r"\$")
+
+
+def swatch(**style: Any) -> Any:
+    """A line for the legend alone."""
+    return _matplotlib("lines").Line2D([], [], **style)
 
 
 def legend(ax: Any, lines: Sequence[Any], labels: Sequence[str]) -> None:

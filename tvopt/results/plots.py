@@ -34,8 +34,7 @@ def plot_metrics(times: Times, columns: Mapping[str, Array], title: str, ax: Any
         drawing.draw_series(ax, x, columns["objective"], color=PALETTE[0])
         ax.set_ylabel("objective")
         return drawing.figure_of(ax)
-    if any(((columns[name] > 0) & (columns[name] < np.inf)).any() for name in names):
-        ax.set_yscale("log")
+    drawing.log_scale(ax, (columns[name] for name in names))
     lines = [
         drawing.draw_series(ax, x, columns[name], label=name, **_ERROR_STYLES[name])
         for name in names
@@ -56,11 +55,9 @@ def plot_trajectory(times: Times, name: str, tracked: Array, exact: Array | None
             lines.append(line)
             labels.append(label)
     if exact is not None:
-        from matplotlib.lines import Line2D
-
         for (_, y), color in zip(_real_series(name, exact), PALETTE, strict=False):
             drawing.draw_series(ax, x, y, color=color, **_BAND)
-        lines.append(Line2D([], [], color=GREY, **_BAND))
+        lines.append(drawing.swatch(color=GREY, **_BAND))
         labels.append("reference")
     total = np.prod(tracked.shape[1:], dtype=int) * (2 if np.iscomplexobj(tracked) else 1)
     shown = f": the first {len(series)} of {total} components" if total > len(series) else ""

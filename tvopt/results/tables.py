@@ -52,16 +52,25 @@ def steady_and_worst(columns: Mapping[str, Array]) -> dict[str, float]:
 def summary_html(title: str, figures: Mapping[str, Any], explanation: str | None) -> str:
     """The figures that are known as a table, with the explanation folded away below it."""
     rows = "".join(
-        f"<tr><th>{name}</th><td>{html.escape(_cell(value))}</td></tr>"
+        f"<tr><th>{name}</th><td>{html.escape(cell(value))}</td></tr>"
         for name, value in figures.items()
         if value is not None and value == value
     )
     page = f"<p><b>{html.escape(title)}</b></p><table>{rows}</table>"
     if explanation:
         page += f"<details><summary>Split</summary><pre>{html.escape(explanation)}</pre></details>"
-    # The classes keep MathJax from reading dollar signs in the user's names.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
+    return as_plain_html(page)
 
 
-def _cell(value: object) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+def as_plain_html(content: str) -> str:
+    """The classes keep MathJax from reading dollar signs in the user's names."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+def cell(value: object) -> str:
+    """A figure to three digits, but a count in full, and nothing for a missing one."""
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"

@@ -1,0 +1,77 @@
+"""A case of a study, and the labels that name it."""
+
+import dataclasses
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvopt.methods.options import Method, settings_of
+from tvopt.results.run import Run
+
+Label = None | bool | int | float | str
+
+_LONGEST_LABEL = 80
+
+
+@dataclass(frozen=True)
+class Case:
+    """Either `run` or `failure` is None."""
+
+    labels: dict[str, Label]
+    run: Run | None = None
+    floor: float = math.nan
+    failure: str | None = None
+
+
+def title_of(labels: Mapping[str, Label]) -> str:
+    """`step=0.1, admm`: a method speaks for itself."""
+    return ", ".join(
+        str(label) if key == "method" else f"{key}={_short(label)}" for key, label in labels.items()
+    )
+
+
+def reason_of(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def is_plain(value: Any) -> bool:
+    return isinstance(value, Label | np.bool_ | np.integer | np.floating)
+
+
+def labels_of(values: Iterable[Any]) -> list[Label]:
+    """Numbers, text and None are their own labels. Others get text, numbered where it repeats."""
+    labels, counts = [], Counter[str]()
+    for value in values:
+        label = _own_label(value) if is_plain(value) else _describe(value)
+        counts[repr(label)] += 1
+        labels.append(label if counts[repr(label)] == 1 else f"{label} #{counts[repr(label)]}")
+    return labels
+
+
+def _own_label(value: Any) -> Label:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, Method):
+        settings = settings_of(value)
+        changed = [
+            f"{field.name}={_short(settings[field.name])}"
+            for field in dataclasses.fields(value)
+            if getattr(value, field.name) is not field.default
+            and settings[field.name] != field.default
+        ]
+        text = settings["method"] + (f"({', '.join(changed)})" if changed else "")
+    else:
+        text = getattr(value, "__name__", None) or str(value)
+    text = " ".join(re.sub(r" at 0x[0-9a-fA-F]+", "", text).split())
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def _short(label: Any) -> str:
+    return f"{label:.6g}" if isinstance(label, float) else str(label)

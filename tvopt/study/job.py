@@ -1,0 +1,81 @@
+"""One case of a sweep, from its arguments to an outcome that can travel between processes."""
+
+import math
+import tempfile
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tvopt.errors import DivergenceError, MethodError
+from tvopt.methods.registry import as_method
+from tvopt.results.run import Run
+from tvopt.results.storage import load
+from tvopt.study.case import reason_of
+from tvopt.study.digest import digest
+from tvopt.study.grid import StudyError
+from tvopt.study.shelves import Shelf
+from tvopt.study.trial import Options, Trial, held_warnings
+
+# Dask may run several tasks in one process, and neither CVXPY nor `warnings` is safe in threads.
+_ONE_CASE_AT_A_TIME = threading.RLock()
+
+
+@dataclass
+class Outcome:
+    saved_run: bytes | None = None
+    floor: float = math.nan
+    failure: str | None = None
+    content: str | None = None  # as in `Record`
+    references: dict[str, bytes] = field(default_factory=dict)
+    warnings: list[tuple[type[Warning], str]] = field(default_factory=list)
+
+    def load_run(self) -> Run | None:
+        if self.saved_run is None:
+            return None
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "run.npz").write_bytes(self.saved_run)
+            return load(Path(folder, "run.npz"))
+
+
+@dataclass(frozen=True)
+class Job:
+    build: Callable[..., Any]
+    options: Options
+
+    def __call__(self, arguments: Mapping[str, Any], shelf: Shelf) -> Outcome:
+        outcome = Outcome()
+        with _ONE_CASE_AT_A_TIME, held_warnings() as outcome.warnings:
+            try:
+                self._run(arguments, shelf, outcome)
+            except Exception as error:
+                outcome.failure = reason_of(error)
+                if not isinstance(error, MethodError | DivergenceError):
+                    outcome.content = None  # the cause may lie outside the case, and pass
+        return outcome
+
+    def content(self, arguments: Mapping[str, Any]) -> str:
+        """A digest of what the case would run. It is built and sampled, but not tracked."""
+        return self._content(*self._build(arguments))
+
+    def _run(self, arguments: Mapping[str, Any], shelf: Shelf, outcome: Outcome) -> None:
+        trial, method = self._build(arguments)
+        outcome.content = self._content(trial, method)
+        driver = trial.driver(method)
+        outcome.references = trial.solve(shelf, progress=False)
+        run, outcome.floor = trial.run(driver)
+        with tempfile.TemporaryDirectory() as folder:
+            run.save(Path(folder, "run.npz"))
+            outcome.saved_run = Path(folder, "run.npz").read_bytes()
+
+    def _build(self, arguments: Mapping[str, Any]) -> tuple[Trial, Any]:
+        built = self.build(**arguments)
+        if not isinstance(built, tuple | list) or len(built) != 3:
+            raise StudyError(f"`build` must return (problem, times, method), not {built!r:.200}.")
+        problem, times, method = built
+        return Trial(problem, times, self.options), as_method(method)
+
+    def _content(self, trial: Trial, method: Any) -> str:
+        times = trial.times
+        return digest(trial.key, times.kind, times.seconds, method, self.options)

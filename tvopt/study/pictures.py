@@ -1,0 +1,147 @@
+"""The pictures of a study: curves in time, and one figure of the summary against another."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tvopt.errors import Error
+from tvopt.packing import Array
+from tvopt.results import drawing
+from tvopt.results.drawing import GREY, PALETTE
+from tvopt.results.run import Run
+from tvopt.study.case import title_of
+
+if TYPE_CHECKING:
+    from tvopt.study.study import Study
+
+_DASHES = ("-", "--", "-.")
+_MARKERS = "os^Dv<>"
+_MOST_SERIES = len(PALETTE) * len(_DASHES)
+_FLOOR: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
+
+
+def plot(study: "Study", x: str | None, y: str | None, ax: Any) -> Any:
+    runs = {title_of(case.labels): case.run for case in study._cases if case.run is not None}
+    if not runs:
+        raise Error("No case of this study has a run to plot. Its summary() has the reasons.")
+    metric = "error" if any(run.reference is not None for run in runs.values()) else "residual"
+    x = x or next(iter(swept_keys(study)), "t")
+    if x == "t" and x not in study._keys:
+        return _plot_in_time(runs, y or metric, ax)
+    return _plot_summary(study, x, y or f"steady_{metric}", ax)
+
+
+def swept_keys(study: "Study") -> list[str]:
+    """The keys of a grid that take several values, those with numbers first."""
+    values = {key: [case.labels[key] for case in study._cases] for key in study._keys}
+    varied = [key for key in values if study._is_sweep and len(set(values[key])) > 1]
+    return sorted(varied, key=lambda key: not _are_numbers(values[key]))
+
+
+def share_a_time_axis(runs: Sequence[Run]) -> bool:
+    return len({run._times.kind for run in runs}) == 1
+
+
+def _plot_in_time(runs: dict[str, Run], y: str, ax: Any) -> Any:
+    shown = dict(list(runs.items())[:_MOST_SERIES])
+    numeric = [n for run in shown.values() for n, c in run._columns.items() if c.dtype != object]
+    _require(y, numeric)
+    if not share_a_time_axis(list(shown.values())):
+        raise Error("These cases have different kinds of time. Plot each: study[label].plot().")
+    ax = drawing.axes(ax)
+    curves = {title: run._columns[y] for title, run in shown.items() if y in run._columns}
+    if y != "objective":
+        curves = {title: np.abs(curve) for title, curve in curves.items()}
+        drawing.log_scale(ax, curves.values())
+    lines = {}
+    for k, (title, curve) in enumerate(curves.items()):
+        x = drawing.time_axis(ax, shown[title]._times)
+        lines[title] = drawing.draw_series(ax, x, curve, **_style(k))
+    return _finish(ax, "|gap|" if y == "gap" else y, lines, len(runs))
+
+
+def _plot_summary(study: "Study", x: str, y: str, ax: Any) -> Any:
+    """A line joins the cases that differ only in one key of the grid."""
+    frame = study.summary().reset_index(drop=study._is_sweep)
+    numeric = list(frame.select_dtypes("number"))
+    _require(x, ["t", *study._keys, *numeric])
+    _require(y, numeric)
+    along = x if x in study._keys else _first_numeric_key(study)
+    others = [key for key in swept_keys(study) or study._keys if key != along]
+    series: dict[str, list[int]] = {}
+    for row, case in enumerate(study._cases):
+        if case.run is not None:
+            title = title_of({key: case.labels[key] for key in others})
+            series.setdefault(title or y, []).append(row)
+
+    ax = drawing.axes(ax)
+    places = _horizontal_axis(ax, x, frame[x].tolist())
+    order = frame[along].to_numpy() if along in numeric else places
+    heights, floors = frame[y].to_numpy(), frame[_floor_column(study)].to_numpy()
+    with_floors = y == "steady_error" and x in study._keys and np.isfinite(floors).any()
+    drawing.log_scale(ax, [heights])
+    lines = {}
+    for k, (title, members) in enumerate(list(series.items())[:_MOST_SERIES]):
+        rows = sorted(members, key=order.__getitem__)
+        style = _style(k) | {"marker": _MARKERS[(k + k // len(PALETTE)) % len(_MARKERS)]}
+        if along not in numeric:
+            style["linestyle"] = "none"
+        [lines[title]] = ax.plot(places[rows], heights[rows], linewidth=1.2, **style)
+        if with_floors:
+            dots = {"linestyle": ":" if along in numeric else "none", "color": style["color"]}
+            ax.plot(places[rows], floors[rows], marker="_", **_FLOOR | dots)
+    if with_floors:
+        lines["certified floor"] = drawing.swatch(color=GREY, marker="_", **_FLOOR)
+    return _finish(ax, y, lines, len(series))
+
+
+def _horizontal_axis(ax: Any, name: str, values: list[Any]) -> Array:
+    """Where each value lies: numbers that span a decade on a log axis, and labels in a row."""
+    ax.set_xlabel(drawing.plain(name))
+    if not _are_numbers(values):
+        ticks = {text: k for k, text in enumerate(dict.fromkeys(map(str, values)))}
+        tilt = {"rotation": 20, "ha": "right"} if sum(map(len, ticks)) > 50 else {}
+        ax.set_xticks(range(len(ticks)), [drawing.plain(text) for text in ticks], **tilt)
+        return np.array([ticks[str(value)] for value in values])
+    places = np.array(values, dtype=float)
+    known = places[np.isfinite(places)]
+    if len(known) and 0 < 8 * known.min() <= known.max():
+        ax.set_xscale("log")
+    elif name == "seconds_per_sample":
+        ax.set_xlim(0, 1.1 * known.max())
+    return places
+
+
+def _finish(ax: Any, y: str, lines: dict[str, Any], total: int) -> Any:
+    drawn = {title: line for title, line in lines.items() if line is not None}
+    ax.set_ylabel(drawing.plain(y))
+    if total > _MOST_SERIES:
+        ax.set_title(f"The first {_MOST_SERIES} of {total} series")
+    drawing.legend(ax, list(drawn.values()), list(drawn))
+    return drawing.figure_of(ax)
+
+
+def _style(k: int) -> dict[str, Any]:
+    return {"color": PALETTE[k % len(PALETTE)], "linestyle": _DASHES[k // len(PALETTE)]}
+
+
+def _first_numeric_key(study: "Study") -> str | None:
+    keys = swept_keys(study)
+    return keys[0] if keys and _are_numbers([c.labels[keys[0]] for c in study._cases]) else None
+
+
+def _floor_column(study: "Study") -> str:
+    return "run_floor" if "floor" in study._keys else "floor"
+
+
+def _are_numbers(values: list[Any]) -> bool:
+    return all(isinstance(each, int | float) and not isinstance(each, bool) for each in values)
+
+
+def _require(name: Any, choices: Sequence[str]) -> None:
+    if not isinstance(name, str) or name not in choices:
+        raise Error(
+            f"Cannot plot {name!r} on that axis. Choose from: {', '.join(dict.fromkeys(choices))}. "
+            "For a variable's trajectory, use study[label].plot(variable)."
+        )

@@ -1,0 +1,93 @@
+"""One reference for many runs. It is solved in parts, so that cases share the work of it."""
+
+import io
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from tvopt.packing import Array
+from tvopt.study.digest import digest
+from tvopt.study.shelves import Shelf
+from tvopt.tracking.reference import Snapshots
+
+_FEWEST_ROWS, _MOST_PARTS = 25, 64
+_PATIENCE = 60.0  # seconds; after that, whoever claimed a part is presumed dead
+_ABANDONED = b""
+_ARRAYS = ("x", "duals", "objective")
+
+
+class SharedSnapshots(Snapshots):
+    """Filled ahead of the runs, which then solve nothing."""
+
+    def fill(
+        self,
+        theta_at: Callable[[int], Array],
+        every: int,
+        key: str,
+        shelf: Shelf,
+        advance: Callable[[int], object],
+    ) -> dict[str, bytes]:
+        """Takes from `shelf` what it has under `key`, and returns the parts that were solved here.
+
+        `theta_at` gives the parameters of a row, and `advance` is told of each row solved.
+        """
+        self._theta_at, self._advance = theta_at, advance
+        wanted = needed_rows(len(self.status), every)
+        count = min(_MOST_PARTS, -(-len(wanted) // _FEWEST_ROWS))
+        parts = {digest(key, rows): rows for rows in np.array_split(wanted, count)}
+
+        solved, awaited = {}, []
+        for name, rows in parts.items():
+            if shelf.get(name) is None and shelf.add(f"{name}.claim", b""):
+                try:
+                    solved[name] = self._solve_part(rows)
+                finally:
+                    shelf.add(name, solved.get(name, _ABANDONED))
+            else:
+                awaited.append(name)
+        deadline = time.monotonic() + _PATIENCE
+        for name in awaited:
+            while (content := shelf.get(name)) is None and time.monotonic() < deadline:
+                time.sleep(0.05)
+            if content:
+                self._take_part(parts[name], content)
+            else:
+                solved[name] = self._solve_part(parts[name])
+        self._set_aside(wanted[wanted % every != 0])
+        self.seconds *= np.mean(wanted % every == 0)
+        return solved
+
+    def minimizer(self, theta: Array) -> Array:
+        found = self._aside.get(digest(theta))
+        return super().minimizer(theta) if found is None else found
+
+    def _solve_part(self, rows: Array) -> bytes:
+        before, stream = self.seconds, io.BytesIO()
+        for row in rows:
+            self.solve(self._theta_at(row), row)
+            self._advance(1)
+        arrays = {name: getattr(self, name)[rows] for name in _ARRAYS}
+        status = self.status[rows].astype(str)
+        np.savez(stream, status=status, seconds=self.seconds - before, **arrays)
+        return stream.getvalue()
+
+    def _take_part(self, rows: Array, content: bytes) -> None:
+        with np.load(io.BytesIO(content), allow_pickle=False) as part:
+            for name in _ARRAYS:
+                getattr(self, name)[rows] = part[name]
+            self.status[rows] = part["status"].tolist()
+            self.seconds += float(part["seconds"])
+
+    def _set_aside(self, rows: Array) -> None:
+        """These rows serve only to measure the drift, and are no part of the record."""
+        self._aside = {digest(self._theta_at(row)): self.x[row].copy() for row in rows}
+        self.status[rows] = None
+        for name in _ARRAYS:
+            getattr(self, name)[rows] = np.nan
+
+
+def needed_rows(count: int, every: int) -> Array:
+    """Every `every`th row, and the one before it for the drift."""
+    rows = np.arange(0, count, every)
+    return np.union1d(rows, rows[1:] - 1)

@@ -1,0 +1,115 @@
+"""A study for people to read: in a terminal, in a notebook, and as a page of its own."""
+
+import base64
+import html
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tvopt.results import drawing, tables
+from tvopt.results.storage import replacing
+from tvopt.study import pictures
+from tvopt.study.case import title_of
+
+if TYPE_CHECKING:
+    from tvopt.study.study import Study
+
+_BRIEF = ("steady_error", "worst_error", "floor", "seconds_per_sample", "speedup")
+_MOST_ROWS = 60
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 76em; margin: 2em auto; padding: 0 1em }
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
+th, td { border-bottom: 1px solid #ddd; padding: 0.3em 0.6em; text-align: right }
+td { white-space: nowrap }
+pre { background: #f6f6f6; padding: 1em; overflow-x: auto }
+figure { margin: 1em 0 }
+img { width: 56em; max-width: 100% }
+"""
+_GLOSSARY = (
+    "Steady figures are mean magnitudes over the second half of the samples, and worst ones the "
+    "largest of all. The floor is what theory certifies for the method's state in the long run. "
+    "The speed-up is over a reference solve."
+)
+
+
+def text(study: "Study") -> str:
+    """The main figures as a table narrow enough for a terminal, and then the failures."""
+    frame = _known_figures(study)
+    brief = _BRIEF if "steady_error" in frame else ("steady_residual", "seconds_per_sample")
+    frame = frame[[name for name in (*study._keys, *brief) if name in frame]]
+    lines = [study._title()]
+    if len(frame):
+        cells = frame.map(tables.cell)
+        lines.append(cells.to_string(index=study._is_sweep, max_rows=_MOST_ROWS))
+    return "\n".join(lines + _failures(study)[:_MOST_ROWS])
+
+
+def overview(study: "Study") -> str:
+    title = f"<p><b>{html.escape(study._title())}</b></p>"
+    return tables.as_plain_html(title + _summary(study, _MOST_ROWS))
+
+
+def write(study: "Study", path: Path) -> None:
+    title = html.escape(study._title())
+    page = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        f"<h2>Summary</h2><p>{_GLOSSARY}</p>{_summary(study, None)}",
+    ]
+    if any(case.run is not None for case in study._cases):
+        page += ["<h2>Figures</h2>", *_figures(study), "<h2>Splits</h2>", *_splits(study)]
+    with replacing(path) as file:
+        file.write("\n".join([*page, "</body></html>\n"]).encode())
+
+
+def _known_figures(study: "Study") -> Any:
+    """The summary of the cases that ran, without the columns that none of them has."""
+    frame = study.summary().reset_index(drop=study._is_sweep)
+    frame = frame.loc[[case.run is not None for case in study._cases]]
+    frame[study._keys] = frame[study._keys].map(str)
+    return frame.dropna(axis="columns", how="all")
+
+
+def _failures(study: "Study") -> list[str]:
+    return [f"{title_of(case.labels)}: {case.failure}" for case in study._cases if case.run is None]
+
+
+def _summary(study: "Study", most: int | None) -> str:
+    frame, parts = _known_figures(study), []
+    if len(frame):
+        # With spaces, the long headings can wrap.
+        names = {name: name.replace("_", " ") for name in frame if name not in study._keys}
+        cells = frame.map(tables.cell).rename(columns=names)
+        table = cells.to_html(index=study._is_sweep, border=0, max_rows=most)
+        parts.append(f'<div style="overflow-x:auto">{table}</div>')
+    if failures := "".join(f"<li>{html.escape(each)}</li>" for each in _failures(study)[:most]):
+        parts.append(f"<p>Failed:</p><ul>{failures}</ul>")
+    return "".join(parts)
+
+
+def _figures(study: "Study") -> Iterator[str]:
+    runs = [case.run for case in study._cases if case.run is not None]
+    across = [*pictures.swept_keys(study), *["t"] * pictures.share_a_time_axis(runs)]
+    cost = "seconds_per_sample"
+    for x in dict.fromkeys([*across, cost]):
+        ax, image = drawing.detached_axes(), io.BytesIO()
+        study.plot(x, ax=ax).savefig(image, format="png", dpi=150, bbox_inches="tight")
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        caption = html.escape(f"{ax.get_ylabel()} against {x}")
+        yield f'<figure><img src="{source}" alt="{caption}"></figure>'
+
+
+def _splits(study: "Study") -> Iterator[str]:
+    """Each distinct explanation once, under the cases that have it."""
+    titles: dict[str, list[str]] = {}
+    for case in study._cases:
+        if case.run is not None and (explanation := case.run._explain()):
+            titles.setdefault(explanation, []).append(title_of(case.labels))
+    for k, (explanation, names) in enumerate(titles.items()):
+        yield (
+            f"<details{' open' * (k == 0)}><summary>{html.escape('; '.join(names))}</summary>"
+            f"<pre>{html.escape(explanation)}</pre></details>"
+        )

@@ -1,0 +1,129 @@
+"""One problem with its signals sampled once, for any number of methods to run on."""
+
+import dataclasses
+import math
+import warnings
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tvopt.errors import Error, MethodError, ModelError, TrackingWarning
+from tvopt.model.model import Model
+from tvopt.packing import Array
+from tvopt.problem import Problem
+from tvopt.results.run import Run
+from tvopt.signals.times import Times
+from tvopt.study.digest import digest
+from tvopt.study.references import SharedSnapshots, needed_rows
+from tvopt.study.shelves import Shelf
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.pacing import check_memory, progress_bar
+from tvopt.tracking.running import Runner
+
+# Running a model writes to its workspaces, so each is digested once.
+_MODEL_DIGESTS: "weakref.WeakKeyDictionary[Model, str]" = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What all runs of a study have in common."""
+
+    start: Any
+    reference: bool | int
+    reference_options: Mapping[str, Any] | None
+    keep: Any
+    certify: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.reference, int | np.integer | np.bool_) or self.reference < 0:
+            raise MethodError(
+                f"`reference` must be True, False or a whole number, not {self.reference!r}."
+            )
+
+
+class Trial:
+    def __init__(self, problem: Any, times: Any, options: Options) -> None:
+        if not isinstance(problem, Problem):
+            raise ModelError(
+                f"Expected a tvopt.Problem, not a {type(problem).__name__}. "
+                "For a CVXPY problem, use tvopt.Problem.from_cvxpy(problem, signals)."
+            )
+        self.options, self.times = options, Times.of(times)
+        self._source, self._model, self._inputs = problem._source, problem._model, problem._inputs()
+        self._inputs.require_values()
+        self._inputs.check_range(self.times)
+        width = sum(feed.field.size for feed in self._inputs.driven)
+        if options.reference:
+            width += self._model.user_size + self._model.dual_size
+        check_memory(len(self.times), width)
+        self._samples = self._inputs.sample(self.times, self._inputs.theta)
+        if self._samples.error is not None:
+            raise self._samples.error
+        self._snapshots: SharedSnapshots | None = None
+
+    @cached_property
+    def key(self) -> str:
+        """The same for trials whose every sample is the same optimization problem."""
+        model = self._model
+        if model not in _MODEL_DIGESTS:
+            _MODEL_DIGESTS[model] = digest(
+                dataclasses.replace(model, origins=(), measure_lowered=None)
+            )
+        blocks = [self._samples.blocks.get(field.key) for field in model.parameters]
+        solver = dict(self.options.reference_options or {})
+        return digest(_MODEL_DIGESTS[model], self._inputs.theta, blocks, len(self.times), solver)
+
+    def driver(self, method: Any) -> Driver:
+        return Driver(self._source, self._model, self._inputs, method, self.options.start)
+
+    def solve(self, shelf: Shelf, progress: bool | None) -> dict[str, bytes]:
+        """Gets the reference, if one is wanted. Returns the parts that `shelf` did not have."""
+        every, count = int(self.options.reference), len(self.times)
+        if not every:
+            return {}
+        solver = self.options.reference_options or {}
+        self._snapshots = SharedSnapshots(self._source, self._model, count, solver)
+        with progress_bar(len(needed_rows(count, every)), progress, "solve") as advance:
+            solved = self._snapshots.fill(self._theta_at, every, self.key, shelf, advance)
+        self._snapshots.warn_of_failures(self.times)
+        return solved
+
+    def run(self, driver: Driver) -> tuple[Run, float]:
+        """The run and its certified floor, or NaN."""
+        options = self.options
+        runner = Runner(
+            driver,
+            self.times,
+            reference=options.reference,
+            keep=options.keep,
+            samples=self._samples,
+            snapshots=self._snapshots,
+        )
+        run = runner.run(progress=False)
+        return run, _floor(run) if options.certify and options.reference else math.nan
+
+    def _theta_at(self, row: int) -> Array:
+        return self._inputs.theta_at(self._samples, row, self.times.at(row), self._inputs.theta)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[tuple[type[Warning], str]]]:
+    """Collects warnings, so that they can be given later with the name of their case."""
+    held: list[tuple[type[Warning], str]] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TrackingWarning)
+        yield held
+    held += dict.fromkeys((each.category, str(each.message)) for each in caught)
+
+
+def _floor(run: Run) -> float:
+    try:
+        floor = run.certificate().floor
+    except Error:
+        return math.nan
+    return math.nan if floor is None else float(floor)
