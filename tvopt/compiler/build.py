@@ -9,11 +9,12 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from tvopt.compiler.constraints import add_attributes, add_constraint
+from tvopt.compiler.evaluation import LoweredMeasure
 from tvopt.compiler.leaves import packing_of
 from tvopt.compiler.origins import Origin, summands
 from tvopt.compiler.reader import Reader
 from tvopt.compiler.sets import as_total_variation
-from tvopt.compiler.source import LoweredMeasure, Source
+from tvopt.compiler.source import Source
 from tvopt.errors import ModelError
 from tvopt.functions import LINEAR, NONPOS
 from tvopt.model.affine import Affine

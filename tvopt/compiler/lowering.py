@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import skew_symmetric_wrap
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as TO_REAL
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as TO_CONES
 from cvxpy.transforms.indicator import indicator
@@ -29,10 +31,11 @@ def lower(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
             f"CVXPY has no cone form for `{describe(atom)}`. Rewrite it with other atoms."
         )
     stand_ins = [
-        reader.stand_in(value, like=node) if node.variables() else node
+        reader.stand_in(value, like=node) if not node.is_constant() else node
         for node, value in zip(atom.args, arguments, strict=True)
     ]
-    bound, constraints = TO_CONES[type(atom)](atom.copy(stand_ins), stand_ins)
+    copy = atom._parent(*stand_ins) if isinstance(atom, SuppFuncAtom) else atom.copy(stand_ins)
+    bound, constraints = TO_CONES[type(atom)](copy, stand_ins)
     for constraint in constraints:
         reader.require(constraint)
     return reader.read(bound)
@@ -50,9 +53,11 @@ def as_real(reader: "Reader", atom: Any, *arguments: Affine) -> Any:
         y = reader.stand_in(Affine.stack([arguments[0].real, arguments[0].imag]))
         return sign * cp.quad_form(y, P, assume_PSD=True)
     for position, node in enumerate(atom.args):
+        reals[position] = reader.stand_in(arguments[position].real, like=node)
         if node.is_real():
-            reals[position] = reader.stand_in(arguments[position], like=node)
             imags[position] = None
+        elif node.ndim == 2 and node.is_hermitian():
+            imags[position] = skew_symmetric_wrap(imags[position])
     return TO_REAL[type(atom)](atom, reals, imags, {})[0]
 
 

@@ -107,15 +107,9 @@ class Reader:
 
     def stand_in(self, value: Affine, like: Any = None) -> Any:
         """A leaf that CVXPY can build on, and that reads back as `value`."""
-        attributes = {}
-        if like is not None and like.ndim == 2 and like.size > 1 and like.is_symmetric():
-            attributes["symmetric"] = True
-        kind = (
-            cp.Variable
-            if value.has_unknowns or (like is not None and like.variables())
-            else cp.Parameter
-        )
-        leaf = kind(value.shape, **attributes)
+        is_symmetric = like is not None and like.ndim == 2 and like.is_hermitian()
+        is_variable = value.has_unknowns or (like is not None and not like.is_constant())
+        leaf = (cp.Variable if is_variable else cp.Parameter)(value.shape, symmetric=is_symmetric)
         self._shared[id(leaf)] = leaf, value
         return leaf
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import cloudpickle
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -35,6 +37,10 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             seen[id(node)] = node
             yield node
             pending += children(node)[::-1]
+
+
+def dense(value: Any) -> Any:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def describe(node: Any) -> str:

@@ -9,8 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from tvopt.compiler.leaves import load
-from tvopt.compiler.source import Source, assign
+from tvopt.compiler.solving import Answer, Resolver
+from tvopt.compiler.source import Source
 from tvopt.errors import MethodError, TrackingWarning
 from tvopt.model.model import Model
 from tvopt.oracles.conic import TOLERANCES
@@ -20,8 +20,8 @@ from tvopt.signals.times import Times
 from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.pacing import check_memory, chunks
 
-# CVXPY's compiled form is a tensor over all entries of the parameters.
-_LARGEST_COMPILED = 20_000
+_SMALL = 1e-2  # a cost, or a squared norm of the minimizer
+_FINEST_GAP = 1e-20
 
 _DEFAULT_ATTEMPTS: list[tuple[str, dict[str, Any]]] = [
     (cp.CLARABEL, TOLERANCES),
@@ -36,12 +36,8 @@ class Snapshots:
     def __init__(
         self, source: Source, model: Model, count: int, options: Mapping[str, Any]
     ) -> None:
-        self.model, self.copy = model, source.copy()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            self.problem = cp.Problem(self.copy.objective, list(self.copy.constraints))
+        self.model, self.resolver = model, Resolver(source, model)
         self.attempts = _attempts(dict(options))
-        self.recompiles = not self._compiles_once()
         self.x = np.full((count, model.user_size), np.nan)
         self.duals = np.full((count, model.dual_size), np.nan)
         self.objective = np.full(count, np.nan)
@@ -50,21 +46,13 @@ class Snapshots:
 
     def solve(self, theta: Array, row: int) -> None:
         started = time.perf_counter()
-        status = self._solve(theta)
+        answer = self._solve(theta)
         self.seconds += time.perf_counter() - started
-        if status in cp.settings.SOLUTION_PRESENT:
-            self.x[row], self.objective[row] = self._primal(), self.problem.solution.opt_val
-            for constraint, field in zip(
-                self.copy.constraints, self.model.constraints, strict=True
-            ):
-                if all(each.value is not None for each in constraint.dual_variables):
-                    self.duals[row, field.span] = field.pack(constraint.dual_value)
-        self.status[row] = status
+        self.status[row], self.objective[row], self.x[row], self.duals[row] = answer
 
     def minimizer(self, theta: Array) -> Array:
         """A solution that is not recorded."""
-        solved = self._solve(theta) in cp.settings.SOLUTION_PRESENT
-        return self._primal() if solved else np.full(self.model.user_size, np.nan)
+        return self._solve(theta).x
 
     def as_run(self, times: Times) -> Run:
         rows = slice(len(times))
@@ -92,34 +80,27 @@ class Snapshots:
                 stacklevel=2,
             )
 
-    def _compiles_once(self) -> bool:
-        entries = sum(field.size for field in self.model.coefficients)
-        return entries <= _LARGEST_COMPILED and self.problem.is_dpp()
-
-    def _solve(self, theta: Array) -> str:
-        assign(self.copy.parameters, self.model.parameters, theta)
-        status, refusals = cp.SOLVER_ERROR, []
+    def _solve(self, theta: Array) -> Answer:
+        answers = []
         for solver, options in self.attempts:
-            try:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")
-                    fresh = {"warm_start": False, "ignore_dpp": self.recompiles}
-                    self.problem.solve(solver=solver, **fresh | options)
-            except (cp.SolverError, ValueError) as refusal:
-                refusals.append(refusal)
-                continue
-            status = self.problem.status
-            if status == cp.OPTIMAL_INACCURATE and options is TOLERANCES:
-                return cp.OPTIMAL  # short of our tolerances, but as good as Clarabel's own
-            if status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-                break
-        if len(refusals) == len(self.attempts) and "cannot solve" in str(refusals[0]):
-            raise MethodError(f"The reference solver does not fit: {refusals[0]}")
-        return cp.SOLVER_ERROR if status == cp.USER_LIMIT else status
+            answer = self.resolver(theta, solver, options)
+            if options == TOLERANCES and answer.status in cp.settings.SOLUTION_PRESENT:
+                # Even short of our tolerances, it is as good as Clarabel's own.
+                return self._sharpened(answer._replace(status=cp.OPTIMAL), theta)
+            if answer.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+                return answer
+            answers.append(answer)
+        return next((each for each in answers if each.status != cp.SOLVER_ERROR), answers[0])
 
-    def _primal(self) -> Array:
-        pairs = zip(self.copy.variables, self.model.variables, strict=True)
-        return np.concatenate([load(variable, field.parts[0]) for variable, field in pairs])
+    def _sharpened(self, answer: Answer, theta: Array) -> Answer:
+        """Clarabel's relative gap is absolute for costs below 1, so small solutions lose digits."""
+        scale = min(abs(answer.objective), answer.x @ answer.x)
+        if scale > _SMALL:
+            return answer
+        gap = max(scale * TOLERANCES["tol_gap_rel"], _FINEST_GAP)
+        finer = TOLERANCES | {"tol_gap_abs": gap, "tol_gap_rel": gap}
+        sharper = self.resolver(theta, cp.CLARABEL, finer)
+        return sharper if sharper.status == cp.OPTIMAL else answer
 
 
 def solve_all(

@@ -1,0 +1,80 @@
+"""Solves a private copy of the model with CVXPY, for one θ after another."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from tvopt.compiler.leaves import load
+from tvopt.compiler.source import Source, assign
+from tvopt.errors import MethodError
+from tvopt.model.model import Model
+from tvopt.packing import Array
+
+# CVXPY's compiled form is a tensor over all entries of the parameters.
+_LARGEST_COMPILED = 20_000
+# The way through CVXPY that has the fewest gaps, and is the slowest.
+_PLAINEST = {"ignore_dpp": True, "use_quad_obj": False}
+
+
+class Answer(NamedTuple):
+    """Numbers that the solver did not give are NaN."""
+
+    status: str
+    objective: float
+    x: Array
+    duals: Array
+
+
+class _Problem(cp.Problem):
+    def unpack(self, solution: Any) -> None:
+        """Does not evaluate the objective, which can fail at the edge of its domain."""
+        self.variables()  # cached from here on
+        objective, self._objective = self._objective, cp.Minimize(0)  # type: ignore[has-type]
+        try:
+            super().unpack(solution)
+        finally:
+            self._objective = objective
+
+
+class Resolver:
+    def __init__(self, source: Source, model: Model) -> None:
+        self.model, self.copy = model, source.copy()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self.problem = _Problem(self.copy.objective, list(self.copy.constraints))
+        entries = sum(field.size for field in model.coefficients)
+        self._route = {"ignore_dpp": entries > _LARGEST_COMPILED or not self.problem.is_dpp()}
+
+    def __call__(self, theta: Array, solver: Any, options: Mapping[str, Any]) -> Answer:
+        assign(self.copy.parameters, self.model.parameters, theta)
+        try:
+            status = self._status(solver, options)
+        except (AssertionError, AttributeError):  # some atoms trip CVXPY's shortcuts
+            self._route = _PLAINEST
+            status = self._status(solver, options)
+
+        model, duals = self.model, np.full(self.model.dual_size, np.nan)
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return Answer(status, np.nan, np.full(model.user_size, np.nan), duals)
+        for constraint, field in zip(self.copy.constraints, model.constraints, strict=True):
+            if all(each.value is not None for each in constraint.dual_variables):
+                duals[field.span] = field.pack(constraint.dual_value)
+        pairs = zip(self.copy.variables, model.variables, strict=True)
+        x = np.concatenate([load(variable, field.parts[0]) for variable, field in pairs])
+        return Answer(status, self.problem.solution.opt_val, x, duals)
+
+    def _status(self, solver: Any, options: Mapping[str, Any]) -> str:
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                self.problem.solve(solver, **{"warm_start": False, **self._route, **options})
+        except TypeError as refusal:
+            raise MethodError(f"The reference solver refuses its options: {refusal}") from None
+        except (cp.SolverError, ValueError) as refusal:
+            if "cannot solve" in str(refusal):
+                raise MethodError(f"The reference solver does not fit: {refusal}") from None
+            return cp.SOLVER_ERROR
+        return cp.SOLVER_ERROR if self.problem.status == cp.USER_LIMIT else self.problem.status
