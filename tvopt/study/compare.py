@@ -45,6 +45,8 @@ def compare(
         certify=certify,
     )
     trial, cases = Trial(problem, times, options), []
+    if start is not None:
+        trial.driver("auto")  # a bad `start` is the caller's error, and no method's
     trial.solve(MemoryShelf(), progress)
     try:
         with progress_bar(len(labelled), progress, "method") as advance:

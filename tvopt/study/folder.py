@@ -24,7 +24,7 @@ Labels = Mapping[str, Label]
 
 class Record(NamedTuple):
     case: Case
-    content: str | None  # a digest of what was run; None if the case is worth another try
+    content: str | None  # a digest of what was run; None if the case failed
 
 
 class Folder:

@@ -1,7 +1,9 @@
 """The grid of a sweep: its values, their labels, and the cases that they make."""
 
+import inspect
 import itertools
 from collections.abc import Iterable, Mapping, Sequence, Set
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from tvopt.errors import Error
@@ -23,6 +25,16 @@ class Grid:
             )
         self.values = {key: _read(key, values) for key, values in grid.items()}
         self.labels = {key: labels_of(values) for key, values in self.values.items()}
+
+    def check_arguments(self, build: Any) -> None:
+        """Refuses a `build` that would fail in every case."""
+        try:
+            with suppress(ValueError):  # some compiled functions have no signature
+                inspect.signature(build).bind(**self.values)
+        except TypeError as cause:
+            raise StudyError(
+                f"`build` must be a function that takes {list(self.values)} by name: {cause}."
+            ) from None
 
     @property
     def objects(self) -> dict[str, list[Any]]:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tvopt.errors import DivergenceError, MethodError
 from tvopt.methods.registry import as_method
 from tvopt.results.run import Run
 from tvopt.results.storage import load
@@ -51,8 +50,6 @@ class Job:
                 self._run(arguments, shelf, outcome)
             except Exception as error:
                 outcome.failure = reason_of(error)
-                if not isinstance(error, MethodError | DivergenceError):
-                    outcome.content = None  # the cause may lie outside the case, and pass
         return outcome
 
     def content(self, arguments: Mapping[str, Any]) -> str:
@@ -61,20 +58,20 @@ class Job:
 
     def _run(self, arguments: Mapping[str, Any], shelf: Shelf, outcome: Outcome) -> None:
         trial, method = self._build(arguments)
-        outcome.content = self._content(trial, method)
-        driver = trial.driver(method)
+        content, driver = self._content(trial, method), trial.driver(method)
         outcome.references = trial.solve(shelf, progress=False)
         run, outcome.floor = trial.run(driver)
         with tempfile.TemporaryDirectory() as folder:
             run.save(Path(folder, "run.npz"))
             outcome.saved_run = Path(folder, "run.npz").read_bytes()
+        outcome.content = content
 
     def _build(self, arguments: Mapping[str, Any]) -> tuple[Trial, Any]:
         built = self.build(**arguments)
         if not isinstance(built, tuple | list) or len(built) != 3:
             raise StudyError(f"`build` must return (problem, times, method), not {built!r:.200}.")
         problem, times, method = built
-        return Trial(problem, times, self.options), as_method(method)
+        return Trial(problem, times, self.options), as_method(method) or "auto"
 
     def _content(self, trial: Trial, method: Any) -> str:
         times = trial.times

@@ -42,16 +42,16 @@ def sweep(
             `(problem, times, method)`. Lambdas and functions of a notebook work.
         jobs: The number of processes, each with one BLAS thread; -1 for one a core.
         client: A `dask.distributed.Client`, whose cluster then runs the cases.
-        directory: Keeps each case as it finishes, so that running again does only what is
-            missing. One that belongs to another study is refused.
+        directory: Keeps each case as it finishes, so that running again does only the missing
+            and the failed ones. One that belongs to another study is refused.
         keep: The names of the variables to record; by default all.
         certify: False skips the certified floors, each of which replays its run.
 
     The other options are those of `Problem.track`. Ctrl-C carries the finished cases as its
     `partial` attribute.
     """
-    if not callable(build):
-        raise StudyError(f"`build` must be a function that makes a case, not {build!r}.")
+    axes = Grid(grid)
+    axes.check_arguments(build)
     check_workers(jobs, client)
     options = Options(
         start=start,
@@ -60,7 +60,7 @@ def sweep(
         keep=keep,
         certify=certify,
     )
-    job, axes = Job(build, options), Grid(grid)
+    job = Job(build, options)
     arguments, labels = combinations(axes.values), combinations(axes.labels)
     folder = None if directory is None else Folder.open_or_begin(Path(directory))
 
@@ -104,13 +104,13 @@ def _resuming(folder: Folder | None, job: Job, grid: Grid) -> Iterator[dict[int,
         arguments = combinations(grid.values)
         for k, record in finished.items():
             _check_case(folder, job, arguments[k], record)
-    folder.recipes = [recipe]
+        folder.recipes = [recipe]
     folder.save_header()
     try:
         yield {k: record.case for k, record in finished.items()}
     finally:
         # Running may change what `build` refers to, such as a cache or a counter.
-        if (afterwards := digest(job, grid.objects)) != recipe:
+        if (afterwards := digest(job, grid.objects)) not in folder.recipes:
             folder.recipes.append(afterwards)
             folder.save_header()
 

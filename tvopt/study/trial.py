@@ -23,6 +23,7 @@ from tvopt.study.references import SharedSnapshots, needed_rows
 from tvopt.study.shelves import Shelf
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.pacing import check_memory, progress_bar
+from tvopt.tracking.record import sheets
 from tvopt.tracking.running import Runner
 
 # Running a model writes to its workspaces, so each is digested once.
@@ -55,6 +56,7 @@ class Trial:
             )
         self.options, self.times = options, Times.of(times)
         self._source, self._model, self._inputs = problem._source, problem._model, problem._inputs()
+        sheets(self._model, options.keep)  # to refuse a bad `keep` before the long solves
         self._inputs.require_values()
         self._inputs.check_range(self.times)
         width = sum(feed.field.size for feed in self._inputs.driven)

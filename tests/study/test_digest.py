@@ -1,0 +1,61 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+
+import tvopt
+from benchmarks import workloads
+from tvopt.study.digest import digest
+from tvopt.study.trial import Options, Trial
+
+OPTIONS = Options(start=None, reference=True, reference_options=None, keep=None, certify=False)
+
+
+def key(problem, signals):
+    return Trial(tvopt.Problem.from_cvxpy(problem, signals), [1.0, 2.0], OPTIONS).key
+
+
+@pytest.mark.parametrize("name", ["lasso", "mpc", "dispatch", "logistic", "correlation"])
+def test_two_builds_of_a_model_have_one_key(name):
+    first, second = (getattr(workloads, name)() for _ in range(2))
+    assert key(first.problem, first.signals) == key(second.problem, second.signals)
+
+
+def test_models_that_differ_in_one_atom_have_their_own_keys():
+    costs = [
+        lambda x, p: cp.sum(cp.huber(x - p, 1)),
+        lambda x, p: cp.sum(cp.huber(x - p, 2)),
+        lambda x, p: cp.pnorm(x - p, 3),
+        lambda x, p: cp.pnorm(x - p, 4),
+        lambda x, p: cp.norm1(x - cp.sum_largest(p, 1)),
+        lambda x, p: cp.norm1(x - cp.sum_largest(p, 2)),
+        lambda x, p: cp.norm1(x - cp.exp(p)),
+        lambda x, p: cp.norm1(x - cp.log(p)),
+        lambda x, p: cp.norm1(x - cp.pnorm(p, 3)),
+        lambda x, p: cp.norm1(x - cp.pnorm(p, 4)),
+    ]
+
+    def keys():
+        x, p = cp.Variable(3), cp.Parameter(3)
+        signals = {p: lambda t: t + np.arange(3)}
+        return [key(cp.Problem(cp.Minimize(cost(x, p))), signals) for cost in costs]
+
+    assert len(set(keys())) == len(costs)
+    assert keys() == keys()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: lambda t: k * t,
+        lambda k: {"rows": [np.full(2000, k)]},
+        lambda k: pd.Series([1.0, k], pd.date_range("2020", periods=2)),
+        lambda k: sp.csr_array([[0, k]]),
+        lambda k: np.random.default_rng(k),
+        lambda k: tvopt.ADMM(iterations=k),
+        lambda k: tvopt.Table([0, k], [0, 1]),
+    ],
+)
+def test_a_digest_follows_content(make):
+    assert digest(make(1)) == digest(make(1)) != digest(make(2))
