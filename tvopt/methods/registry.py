@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from tvopt.engine.control import Halt
 from tvopt.errors import MethodError
 from tvopt.methods.admm import ADMM
 from tvopt.methods.auto import choose
@@ -53,6 +54,8 @@ def plan(model: Model, method: Any, known: Values | None, moving: bool) -> Plan:
     known = None if moving else known
     try:
         return Plan(_split(chosen, model, known), "")
+    except Halt as halt:
+        raise halt.kind(f"For {name_of(type(chosen))}, {halt.message}") from None
     except Misfit as misfit:
         fitting = [
             name for name, found in verdicts(model, known).items() if not isinstance(found, str)
