@@ -63,11 +63,11 @@ def draw(study, power):
     return figure
 
 
-def main(days=7, folder="out"):
+def main(hours=7 * 24, folder="out"):
     problem, power = building()
     print(problem.explain(), end="\n\n")
 
-    minutes = pd.date_range("2010-01-04", periods=days * 24 * 60, freq="min")
+    minutes = pd.date_range("2010-01-04", periods=60 * hours, freq="min")
     study = tvopt.compare(problem, minutes, METHODS, start="solve", reference=10)
     print(study)
 

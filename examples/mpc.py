@@ -1,0 +1,71 @@
+"""Model predictive control in a closed loop, with `tracker.step`.
+
+Problem: a cart with a limited motor is to follow a target that jumps between −1 and 1. Each sample
+plans 20 stages ahead from the measured state, and the first input is applied.
+
+Method: ADMM with ten steps a sample. The state depends on earlier decisions, so it has no signal
+and is passed to `step`. The same loop then runs with CVXPY for comparison.
+
+Expect: the two carts stay within a centimetre of each other, though the optimum jumps with the
+target, and the motor's limit holds exactly in every sample.
+"""
+
+import time
+
+import cvxpy as cp
+import numpy as np
+
+import tvopt
+
+PERIOD, HORIZON, LIMIT = 0.1, 20, 1.0  # s, stages, m/s²
+A = np.array([[1, PERIOD], [0, 1]])  # the state is position and speed
+B = np.array([PERIOD**2 / 2, PERIOD])
+
+
+def plan():
+    """An ordinary CVXPY model, with its parameters and its inputs."""
+    state, target = cp.Parameter(2, name="state"), cp.Parameter(name="target")
+    x, u = cp.Variable((HORIZON + 1, 2), name="x"), cp.Variable(HORIZON, name="u")
+    cost, constraints = 0, [x[0] == state]
+    for k in range(HORIZON):
+        cost += cp.square(x[k + 1, 0] - target) + 0.1 * cp.square(x[k + 1, 1])
+        cost += 0.05 * cp.square(u[k])
+        constraints += [x[k + 1] == A @ x[k] + B * u[k], cp.abs(u[k]) <= LIMIT]
+    return cp.Problem(cp.Minimize(cost), constraints), state, target, u
+
+
+def simulate(control, samples):
+    """The cart's positions and inputs, and the median time of a call of `control`."""
+    measured, log = np.zeros(2), []
+    for t in PERIOD * np.arange(samples):
+        began = time.perf_counter()
+        force = control(t, measured, 1.0 if t % 12 < 6 else -1.0)
+        log.append((measured[0], force, time.perf_counter() - began))
+        measured = A @ measured + B * force
+    positions, forces, seconds = np.transpose(log)
+    return positions, forces, np.median(seconds)
+
+
+def main(samples=360):
+    model, state, target, u = plan()
+    tracker = tvopt.Problem.from_cvxpy(model).tracker(tvopt.ADMM(iterations=10))
+
+    def track(t, measured, wanted):
+        tracker.step(t, {state: measured, target: wanted})
+        return tracker.value(u)[0]
+
+    def solve(t, measured, wanted):
+        state.value, target.value = measured, wanted
+        model.solve(cp.CLARABEL)
+        return u.value[0]
+
+    positions, forces, seconds = simulate(track, samples)
+    exact, _, exact_seconds = simulate(solve, samples)
+    print(f"Largest distance between the carts: {100 * abs(positions - exact).max():.2g} cm")
+    print(f"Largest input: {abs(forces).max()} of {LIMIT}")
+    print(f"A sample takes {1e6 * seconds:.0f} µs, and {1e6 * exact_seconds:.0f} µs with CVXPY")
+    return positions, exact, forces
+
+
+if __name__ == "__main__":
+    main()

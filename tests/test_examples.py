@@ -1,0 +1,50 @@
+"""Each example runs at a small size, and shows what it says to expect."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from examples import dispatch, heating, mpc, portfolio, sampling_rate, sparse_recovery
+
+
+def test_heating(tmp_path, capsys):
+    study = heating.main(hours=8, folder=tmp_path)
+    pyplot.close("all")
+    assert (study.summary()["worst_error"] < 0.1).all()
+    total = study["projected_gradient"].value("power").sum(axis=1)
+    assert total.max() == pytest.approx(heating.LIMIT, abs=1e-9)
+    assert total.min() < heating.LIMIT - 1
+    assert {each.name for each in tmp_path.iterdir()} == {"heating.png", "heating.html"}
+    assert "seconds_per_sample" in capsys.readouterr().out
+
+
+def test_sparse_recovery():
+    study, distances = sparse_recovery.main(samples=100)
+    assert study.summary()["steady_error"].is_monotonic_decreasing
+    assert distances["5 a sample"] == pytest.approx(distances["exact"], rel=0.1)
+
+
+def test_mpc():
+    positions, exact, forces = mpc.main(samples=80)
+    assert positions == pytest.approx(exact, abs=0.01)
+    assert positions[59] == pytest.approx(1, abs=0.01)
+    assert np.abs(forces).max() == mpc.LIMIT
+
+
+def test_dispatch():
+    imbalance, price_error = dispatch.main(hours=2).to_numpy().T
+    assert imbalance[2] < imbalance[1] < imbalance[0] < 20
+    assert price_error.max() < 0.05
+
+
+def test_portfolio():
+    summary = portfolio.main(samples=200).summary()
+    assert summary["worst_violation"] < 1e-12
+    assert summary["worst_gap"] < 1e-6
+
+
+def test_sampling_rate(tmp_path):
+    slopes = sampling_rate.main(periods=(0.05, 0.025), folder=tmp_path)
+    pyplot.close("all")
+    assert slopes == pytest.approx([1, 2, 3], abs=0.3)
+    assert (tmp_path / "sampling_rate.png").exists()
