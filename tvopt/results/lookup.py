@@ -3,7 +3,7 @@
 import numbers
 import re
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -83,6 +83,13 @@ def find_constraint(constraint: Any, recorded: Sequence[Field]) -> Field:
     )
 
 
+def listed(labels: Iterable[str], most: int = 6) -> str:
+    """The first few labels, and a count of the others."""
+    texts = list(labels)
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
 def _namesakes(variable: Any, fields: Sequence[Field]) -> list[Field]:
     # CVXPY's default names count the objects made so far, so they agree only by chance.
     if re.fullmatch(rf"{cp.settings.VAR_PREFIX}\d+", variable.name()):
@@ -91,6 +98,4 @@ def _namesakes(variable: Any, fields: Sequence[Field]) -> list[Field]:
 
 
 def _names(fields: Sequence[Field]) -> str:
-    names = ", ".join(repr(field.name) for field in fields[:_MOST_NAMES_LISTED])
-    unlisted = len(fields) - _MOST_NAMES_LISTED
-    return f"{names} and {unlisted} more" if unlisted > 0 else names or "no variables"
+    return listed((repr(field.name) for field in fields), _MOST_NAMES_LISTED) or "no variables"

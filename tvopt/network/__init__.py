@@ -1,0 +1,1 @@
+"""Agents that track one problem together, each talking only to its neighbours."""

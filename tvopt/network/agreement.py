@@ -1,0 +1,40 @@
+"""The exact solution of all agents' problems together, with the multipliers of their agreement."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tvopt.functions import ZERO
+from tvopt.methods.splitting import solve_exactly
+from tvopt.model.affine import ONE, Affine
+from tvopt.model.terms import Term, Terms
+from tvopt.model.values import Values
+from tvopt.network.layout import Layout
+from tvopt.packing import Array
+
+
+def solve_with_agreement(layout: Layout, values: Values) -> tuple[Array, Array]:
+    """The centralized unknowns, and at each port the multiplier of x_first = x_second."""
+    terms, size = [], len(layout.unknowns)
+    for agent in layout.agents:
+        model, theta = agent.model, agent.theta(values.theta)
+        extra = model.size - model.user_size
+        columns, size = np.r_[agent.copies, size : size + extra], size + extra
+        own = model.terms.with_unknowns().unreported().renumbered(columns)
+        terms += [_frozen(term, theta) for term in own]
+
+    firsts = np.flatnonzero(layout.sides > 0)
+    ends = [Affine.unknowns(layout.port_copies[at]) for at in (firsts, layout.opposite[firsts])]
+    terms.append(Term.of(ZERO, ends[0] - ends[1], targets=firsts))
+    solved = solve_exactly(Terms(terms), size, values)
+    copies, duals = solved.x.array[: len(layout.unknowns)], solved.duals(len(layout.sides)).array
+    return np.bincount(layout.unknowns, copies) / layout.holders, duals + duals[layout.opposite]
+
+
+def _frozen(term: Term, theta: Array) -> Term:
+    """With the agent's parameters as constants."""
+    argument, weight, *data = (
+        Affine.of(each.shape, each.rows, each.columns, ONE, each.values * theta[each.slots])
+        for each in term.arrays
+    )
+    return replace(term, argument=argument, weight=weight, data=tuple(data))

@@ -1,0 +1,116 @@
+"""Where each agent's numbers lie: in the centralized problem, and on the links."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tvopt.model.model import Model
+from tvopt.network.graph import Channel
+from tvopt.packing import Array, Field
+
+
+@dataclass(frozen=True, eq=False)
+class Agent:
+    """An agent's own model and its ports. A port is one shared number at one end of a link."""
+
+    name: Hashable
+    model: Model
+    slots: Array  # where its parameters lie in the centralized θ
+    copies: slice  # among those of all agents, as are the ports
+    ports: slice
+    columns: Array  # its unknown at each port
+
+    @property
+    def degrees(self) -> Array:
+        """For each port, how many the agent has for the same unknown."""
+        return np.bincount(self.columns)[self.columns]
+
+    def theta(self, central: Array) -> Array:
+        own = np.ones(self.model.slots.count)
+        own[self.model.parameter_span] = central[self.slots]
+        return self.model.slots.complete(own)
+
+    def moving(self, central: Array) -> Array:
+        """The same for a mask of the slots that move."""
+        own = np.zeros(self.model.slots.count, dtype=bool)
+        own[self.model.parameter_span] = central[self.slots]
+        return self.model.slots.downstream(own)
+
+
+class Layout:
+    """The agents' ports, copies and multipliers, each laid end to end in the agents' order.
+
+    Attributes:
+        unknowns: The centralized unknown that each copy stands for.
+        multipliers: The centralized multiplier that each of the agents' own adds to.
+        opposite: The port at the other end of each port's link.
+        sides: +1 at the end whose agent is listed first, and -1 at the other.
+        links: The link on which each port listens. Each direction is a link.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[Hashable],
+        models: Sequence[Model],
+        central: Model,
+        channels: Sequence[Channel],
+    ) -> None:
+        self.central, self.channels = central, channels
+        variables, parameters, constraints = (
+            {field.key: field for field in fields}
+            for fields in (central.variables, central.parameters, central.constraints)
+        )
+        self.unknowns = joined(_places(each.variables, variables) for each in models)
+        self.multipliers = joined(_places(each.constraints, constraints) for each in models)
+        self.holders = np.bincount(self.unknowns, minlength=central.user_size)
+
+        own = [{field.key: field for field in each.variables} for each in models]
+        fields = [own[each.agent][each.key] for each in channels]
+        starts = np.cumsum([0, *(field.size for field in fields)])
+        self.port_channels = np.repeat(np.arange(len(channels)), np.diff(starts))
+        entries = np.arange(starts[-1]) - starts[self.port_channels]
+
+        def by_port(numbers: Sequence[int]) -> Array:
+            return np.array(numbers, dtype=int)[self.port_channels]
+
+        position = {each: k for k, each in enumerate(channels)}
+        mirrors = by_port([position[Channel(j, i, key)] for i, j, key in channels])
+        self.opposite = starts[mirrors] + entries
+        owners = by_port([each.agent for each in channels])
+        neighbours = by_port([each.neighbour for each in channels])
+        pairs, self.links = np.unique(owners * len(models) + neighbours, return_inverse=True)
+        self.link_count = len(pairs)
+        self.sides = np.sign(neighbours - owners).astype(float)
+
+        columns = by_port([field.start for field in fields]) + entries
+        copy_starts = np.cumsum([0, *(each.user_size for each in models)])
+        self.port_copies = copy_starts[owners] + columns
+        port_starts = owners.searchsorted(np.arange(len(models) + 1))
+        self.agents = [
+            Agent(
+                name, _bare(model), _places(model.parameters, parameters), copies, at, columns[at]
+            )
+            for name, model, copies, at in zip(
+                names, models, _slices(copy_starts), _slices(port_starts), strict=True
+            )
+        ]
+
+
+def joined(parts: Iterable[Array]) -> Array:
+    """Any number of index arrays as one."""
+    return np.concatenate([np.zeros(0, dtype=int), *parts])
+
+
+def _places(fields: Sequence[Field], central: dict[int, Field]) -> Array:
+    spans = [central[key].span for key in dict.fromkeys(field.key for field in fields)]
+    return joined(np.arange(span.start, span.stop) for span in spans)
+
+
+def _slices(starts: Array) -> Iterable[slice]:
+    return map(slice, starts[:-1].tolist(), starts[1:].tolist())
+
+
+def _bare(model: Model) -> Model:
+    """Without the user's expressions, whose signals must not travel to a worker."""
+    return replace(model, origins=(), measure_lowered=None)

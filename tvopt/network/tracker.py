@@ -1,0 +1,158 @@
+"""The tracker of a network: an ordinary one that also keeps copies and counts messages."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tvopt.engine.program import View
+from tvopt.engine.vector import Vector
+from tvopt.methods.splitting import Outcome, Recursion
+from tvopt.model.values import Values
+from tvopt.network.explanation import explain
+from tvopt.network.layout import Layout, joined
+from tvopt.network.rounds import NetworkSplitting, Round
+from tvopt.packing import Array, Field
+from tvopt.results.copies import Copies, label_of
+from tvopt.results.run import Run
+from tvopt.signals.times import Times
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.explanation import Explanation
+from tvopt.tracking.inputs import Samples
+from tvopt.tracking.pacing import check_memory
+from tvopt.tracking.running import Runner
+from tvopt.tracking.stepper import Stepper
+from tvopt.tracking.tracker import Tracker
+
+
+class NetworkStepper(Stepper):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.columns |= self._counts
+        del self.columns["error_bound"]
+
+    def inherit(self, former: Stepper) -> None:
+        super().inherit(former)
+        assert isinstance(former, NetworkStepper)
+        self.copies.array[:], self.rounds.array[:] = former.copies.array, former.rounds.array
+
+    def _guarantees(
+        self, recursion: Recursion, outcome: Outcome, values: Values
+    ) -> Iterator[tuple[Vector, Vector]]:
+        yield from super()._guarantees(recursion, outcome, values)
+        assert isinstance(recursion, Round)
+        layout, method, stage = recursion.layout, self.splitting.method, values.tape.iteration
+        counts = {
+            "disagreement": recursion.copies.distance(recursion.mean[layout.unknowns]),
+            "messages": outcome.steps * float(layout.link_count),
+            "messages_lost": recursion.lost,
+        }
+        kept = {name: Vector.variable(np.zeros(1), stage) for name in counts}
+        self._counts = {name: each.view for name, each in kept.items()}
+        self.copies = Vector.variable(self.x.array[layout.unknowns], stage)
+        self.rounds = recursion.rounds_before
+        yield from ((kept[name], count.stored()) for name, count in counts.items())
+        yield self.copies, recursion.copies
+        if recursion.loss.probability:
+            # Otherwise a round that loses its messages would look like convergence.
+            before, relaxation = outcome.before, self.tuning.relaxation
+            whole = recursion.confine(before + relaxation * (recursion.lossless - before), method)
+            yield self.residual, whole.distance(before) / relaxation
+            yield self.rounds, recursion.rounds
+
+
+class NetworkDriver(Driver):
+    splitting: NetworkSplitting
+    stepper_type = NetworkStepper
+
+    @property
+    def layout(self) -> Layout:
+        return self.splitting.protocol.layout
+
+    @property
+    def copies(self) -> Array:
+        stepper = self.stepper
+        if isinstance(stepper, NetworkStepper):
+            return stepper.copies.array
+        return self.x[self.layout.unknowns]
+
+    def shared(self) -> dict[int, Any]:
+        return super().shared() | {id(agent.model): agent.model for agent in self.layout.agents}
+
+    def review_if_due(self) -> None:
+        """Only warns. Retuning would let one agent's data reach all others without a message."""
+        if self.taken >= self.watch.due:
+            stepper = self.started
+            values = Values(self.model, stepper.theta())
+            point = stepper.position(values).point
+            self.watch.look(self.taken, stepper.tuning, point, values, moving=False)
+
+    def explainer(self) -> Callable[[], Explanation]:
+        tuning = None if self.stepper is None else self.stepper.tuning
+        return functools.partial(explain, self.splitting, self.inputs, self.plan.reason, tuning)
+
+
+class NetworkRunner(Runner):
+    def __init__(self, driver: NetworkDriver, times: Times, **options: Any) -> None:
+        super().__init__(driver, times, **options)
+        self._starts, self._columns = _find_copies(driver.layout, self.primal.fields)
+        self._copy_count = len(driver.layout.unknowns)
+        check_memory(len(times), len(self._columns) + self.primal.kept_width)
+        self._copies = np.empty((len(times), len(self._columns)))
+
+    def _take(self, samples: Samples, rows: slice) -> None:
+        self._block = np.empty((samples.length, self._copy_count))
+        try:
+            super()._take(samples, rows)
+        finally:
+            self._copies[rows] = self._block[:, self._columns]
+
+    def _extras(self, stepper: Stepper, rows: slice) -> list[tuple[Array, View]]:
+        assert isinstance(stepper, NetworkStepper)
+        return [(self._block, stepper.copies.view)]
+
+    def _result(self) -> Run:
+        run = super()._result()
+        run._copies = Copies(self._starts, self._copies[: self.done])
+        return run
+
+
+class NetworkTracker(Tracker):
+    """A running method on a network, made by `Network.tracker`."""
+
+    _driver: NetworkDriver
+    _runner_type = NetworkRunner
+
+    @property
+    def disagreement(self) -> float | None:
+        """The distance of all copies from their means at the last step; None before the first."""
+        return self._column("disagreement")
+
+    def value(self, variable: Any, *, agent: Any = None) -> Array:
+        """A copy of the agreed estimate of a variable, or of that agent's own."""
+        agreed = super().value(variable)
+        if agent is None:
+            return agreed
+        copies = Copies(self._starts, self._driver.copies)
+        return copies.read(self._field(variable), self._driver.model.variables, agent)
+
+    @functools.cached_property
+    def _starts(self) -> dict[str, dict[int, int]]:
+        return _find_copies(self._driver.layout, self._driver.model.variables)[0]
+
+
+def _find_copies(
+    layout: Layout, recorded: Sequence[Field]
+) -> tuple[dict[str, dict[int, int]], Array]:
+    """The `starts` of `Copies` for these variables, and the copies that its rows then hold."""
+    positions = {field.key: k for k, field in enumerate(recorded)}
+    starts: dict[str, dict[int, int]] = {}
+    columns, width = [], 0
+    for agent in layout.agents:
+        held = starts[label_of(agent.name)] = {}
+        for field in agent.model.variables:
+            if field.key in positions:
+                held[positions[field.key]], width = width, width + field.size
+                columns.append(agent.copies.start + field.start + np.arange(field.size))
+    return starts, joined(columns)
