@@ -112,7 +112,8 @@ class ADMMRecursion(Recursion):
         rate = rates[0] if len(rates) == 1 else -(-concatenate(rates)).max()
         if rate.is_constant and not rate.array[0] < SLOWEST:
             return Contraction(rate, number(math.inf), number(math.inf))
-        return Contraction(rate, *(self._gain(side, thorough) for side in self.splitting.sides))
+        x_gain, z_gain = (self._gain(side, thorough) for side in self.splitting.sides)
+        return Contraction(rate, before=x_gain, after=z_gain)
 
     def _dual(self, side: Side, tuning: Tuning, thorough: bool) -> Curvature:
         """σ²_min/M and σ²_max/m, which bound the curvature of one block's dual function."""
@@ -159,6 +160,11 @@ class TextbookRecursion(ADMMRecursion):
 
     def decide(self, y: Vector, z: Solution, x: Solution) -> Solution:
         return super().decide(y, Solution(z.x[: self.blocks.z_size], z.duals), x)
+
+    def staleness(self, y: Vector, shadow: Vector) -> Vector:
+        z_size = self.blocks.z_size
+        held, own = self.B @ shadow[:z_size], self.shadow(y).x[z_size:]
+        return (self.rho * held).distance(self.rho * own)
 
     def error_bound(self, outcome: Outcome, contraction: Contraction, tuning: Tuning) -> Vector:
         """Banach's bound needs a step of T, and here z may come from an earlier g or from `start`.

@@ -87,7 +87,7 @@ class DualRecursion(Recursion):
         self.b = -values.vector(splitting.rows.argument)
         self.moduli = splitting.moduli(self.A, values, tuning)
         self.curvature = self.moduli.dual
-        self.step = gradient_step(self.curvature, splitting.method, tuning, "2m/σ²_max")
+        self.step = gradient_step(self.curvature, splitting.method, tuning, splitting.step_limit)
         self.steps = (self.step * tuning.metric).stored()
         self.minimize = splitting.f.trace(values, Vector.zeros(1))
 
@@ -112,12 +112,9 @@ class DualRecursion(Recursion):
             p, slater_radius(splitting.rows, splitting.f.terms, free, self.values)
         )
 
-    def alpha(self, method: Method, tuning: Tuning) -> float:
-        # With no relaxation between them, the clip and the bound are one projection.
-        return self._alpha() if tuning.relaxation == 1 else super().alpha(method, tuning)
-
-    def _alpha(self) -> float:
-        return float(gradient_alpha(self.step.array[0], self.curvature.greatest.array[0]))
+    @property
+    def stride(self) -> Vector:
+        return self.step * self.curvature.greatest
 
     def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
         splitting, (f, gram, scale) = self.splitting, self.moduli
@@ -142,6 +139,7 @@ class DualRecursion(Recursion):
 
 class DualSplitting(Splitting):
     state_name = "p"
+    step_limit = "2m/σ²_max"
     contracts_if = (
         "the objective is smooth, every constraint is dualized, and their rows are independent "
         "(equalities need not be, if there is no `bound`)"
@@ -168,6 +166,10 @@ class DualSplitting(Splitting):
     def obstacle(self) -> str:
         roughness = self._roughness(self.f.terms)
         return roughness and f"the subproblem {roughness}"
+
+    def alpha(self, stride: Array, relaxation: float) -> Array:
+        # With no relaxation between them, the clip and the bound are one projection.
+        return gradient_alpha(stride) if relaxation == 1 else super().alpha(stride, relaxation)
 
     def _default(self) -> tuple[Terms, Terms]:
         for least_width in (2, 1):
@@ -220,10 +222,10 @@ class DualSplitting(Splitting):
 
     def moduli(self, A: Matrix, values: Values, tuning: Tuning) -> Moduli:
         hessian, size = self._hessian(values), self.model.user_size
-        slack, scale = 0.0, np.ones(size)
+        slack, scale = SLACK if tuning.step is None else 0.0, np.ones(size)
         if self.method.step is None:
             fixed = Values(self.model, values.theta)
-            slack, scale = SLACK, stiffness(self.terms, self.model.size, fixed)[:size] ** -0.5
+            scale = stiffness(self.terms, self.model.size, fixed)[:size] ** -0.5
         m, M = curvature(hessian.scaled(scale), slack / 10)
         message = _NOT_STRONGLY_CONVEX.format("every direction") + ". admm does not need that."
         unless(skip_if_at_most, (1e-14 * M - m, -1e-300), halt, MethodError, message)
@@ -232,7 +234,7 @@ class DualSplitting(Splitting):
     def check(self, values: Values) -> None:
         self._check_convexity(values)
         tuning, A = self.tune(values.theta), values.matrix(self.rows.argument, self.model.size)
-        gradient_step(self.moduli(A, values, tuning).dual, self.method, tuning, "2m/σ²_max")
+        gradient_step(self.moduli(A, values, tuning).dual, self.method, tuning, self.step_limit)
 
     def longest_step(self, values: Values) -> float:
         A, size = values.matrix(self.rows.argument, self.model.size), self.model.user_size

@@ -9,7 +9,7 @@ from tvopt.engine.vector import Vector
 from tvopt.functions import LINEAR
 from tvopt.methods.gradient_steps import SLACK, gradient_step
 from tvopt.methods.options import Method
-from tvopt.methods.rates import Contraction, gradient_alpha, gradient_rate, number, spectrum
+from tvopt.methods.rates import Contraction, gradient_rate, number, spectrum
 from tvopt.methods.scaling import stiffness
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
 from tvopt.model.model import Model
@@ -57,7 +57,7 @@ class PrimalRecursion(Recursion):
         self.splitting, self.values = splitting, values
         self.f = Smooth(splitting.f, splitting.state_size, values)
         self.curvature = splitting.curvature(self.f, tuning)
-        self.step = gradient_step(self.curvature, splitting.method, tuning, "2/M")
+        self.step = gradient_step(self.curvature, splitting.method, tuning, splitting.step_limit)
         self.steps = (self.step * tuning.metric).stored()
         self.prox = splitting.g.trace_prox(values, self.steps)
 
@@ -68,8 +68,9 @@ class PrimalRecursion(Recursion):
     def decide(self, state: Vector, shadow: Solution, solved: Solution) -> Solution:
         return Solution(state, solved.duals)
 
-    def _alpha(self) -> float:
-        return float(gradient_alpha(self.step.array[0], self.curvature.greatest.array[0]))
+    @property
+    def stride(self) -> Vector:
+        return self.step * self.curvature.greatest
 
     def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
         splitting, scale = self.splitting, np.sqrt(tuning.metric)
@@ -85,6 +86,7 @@ class PrimalRecursion(Recursion):
 class PrimalSplitting(Splitting):
     state_name = "x"
     contracts_if = "the objective's quadratic terms are strongly convex in every variable"
+    step_limit = "2/M"
 
     def __init__(
         self, method: Method, model: Model, f: Terms, g: Terms, names: tuple[str, str] = ("f", "g")
@@ -94,6 +96,11 @@ class PrimalSplitting(Splitting):
         self.g = Minimizer.proximal(g, model.size, model.generic, model.user_size)
         self.minimizers = (self.g,)
         self.pieces = {name: terms for name, terms in zip(names, (f, g), strict=True) if name}
+
+    @property
+    def descends(self) -> bool:
+        method = self.method
+        return method.relaxation in (None, 1) and method.bound is None and not method.predict
 
     def curvature(self, f: Smooth, tuning: Tuning) -> Curvature:
         """m and M of f, in the metric."""
@@ -105,7 +112,7 @@ class PrimalSplitting(Splitting):
     def check(self, values: Values) -> None:
         tuning = self.tune(values.theta)
         f = Smooth(self.f, self.state_size, values)
-        gradient_step(self.curvature(f, tuning), self.method, tuning, "2/M")
+        gradient_step(self.curvature(f, tuning), self.method, tuning, self.step_limit)
 
     def longest_step(self, values: Values) -> float:
         greatest = curvature(Smooth(self.f, self.state_size, values).ceiling).greatest.array[0]

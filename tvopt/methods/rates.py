@@ -4,12 +4,12 @@ Distances are in the tuning's norm. The scalar formulas serve both Python and th
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
 
-from tvopt.engine.kernel import Floats, kernel
+from tvopt.engine.kernel import F, Floats, kernel
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.oracles.curvature import Curvature, curvature
@@ -24,7 +24,10 @@ SLOWEST = 1 - 1e-11
 _AFFORDABLE_ONCE, _AFFORDABLE_MOVING, _SLACK = 500, 100, 0.05
 _LARGEST_DENSE = 2500
 
-_formula = register_jitable(error_model="numpy")
+
+def _formula(function: F) -> F:
+    """Lets kernels call a function that stays plain Python for everyone else."""
+    return register_jitable(error_model="numpy")(function)
 
 
 class Contraction(NamedTuple):
@@ -44,14 +47,15 @@ def number(value: float) -> Vector:
     return Vector(np.array([value]))
 
 
-def compose(first: float, second: float) -> float:
+def compose(first: Any, second: Any) -> Any:
     """α of one averaged operator after another."""
     return (first + second - 2 * first * second) / (1 - first * second)
 
 
 @_formula
-def gradient_alpha(step: float, greatest: float) -> float:
-    return 1 / (2 - step * greatest / 2)
+def gradient_alpha(stride: Any) -> Any:
+    """α of a prox after a gradient step with λM = `stride`. With no gradient step, it is ½."""
+    return 1 / (2 - stride / 2)
 
 
 @_formula
@@ -136,7 +140,7 @@ def _gradient_rate(
     out: Floats, step: float, least: float, greatest: float, g_least: float, relaxation: float
 ) -> None:
     rate = gradient_factor(step, least, greatest) / (1 + step * g_least)
-    out[0] = relaxed(rate, gradient_alpha(step, greatest), relaxation)
+    out[0] = relaxed(rate, gradient_alpha(step * greatest), relaxation)
 
 
 @kernel

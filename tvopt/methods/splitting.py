@@ -10,7 +10,7 @@ import numpy as np
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.methods.options import Method
-from tvopt.methods.rates import Contraction, banach_bound, compose, number
+from tvopt.methods.rates import Contraction, banach_bound, compose, gradient_alpha, number
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
@@ -19,6 +19,8 @@ from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import Hessian, is_smooth
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
+
+_ROUNDING, _INNER_SOLVE_ACCURACY = 1e-14, 1e-6
 
 
 class Misfit(MethodError):
@@ -93,13 +95,14 @@ class Recursion(ABC):
         assert not isinstance(method.bound, str)
         return state if method.bound is None else method.bound._project(state)
 
-    def alpha(self, method: Method, tuning: Tuning) -> float:
-        """α of a whole step, with its relaxation and its bound. The coefficients must be fixed."""
-        alpha = tuning.relaxation * self._alpha()
-        return alpha if method.bound is None else compose(alpha, 0.5)
+    @property
+    def stride(self) -> Vector:
+        """λM of the gradient step, or 0 if there is none."""
+        return number(0.0)
 
-    def _alpha(self) -> float:
-        return 0.5
+    def staleness(self, state: Vector, shadow: Vector) -> Vector:
+        """Half the distance by which the state's own shadow would change its reflection."""
+        return number(0.0)
 
     @abstractmethod
     def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
@@ -124,6 +127,7 @@ class Splitting(ABC):
     starts_from_own_shadow = True
     tunes_on_a_sample = False  # otherwise the coefficients are enough
     contracts_if: str  # what the numbers must be like, where there is no `obstacle`
+    step_limit = ""  # the formula for `longest_step`, if that can be finite
 
     def __init__(self, method: Method, model: Model) -> None:
         self.method, self.model = method, model
@@ -137,6 +141,21 @@ class Splitting(ABC):
     def obstacle(self) -> str:
         """What keeps a step from being a contraction whatever the numbers, or nothing."""
         return ""
+
+    @property
+    def descends(self) -> bool:
+        """Whether the state is x, and the descent lemma holds for every step."""
+        return False
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error with which a step is taken to be computed."""
+        return _INNER_SOLVE_ACCURACY if self.needs_inner_solve else _ROUNDING
+
+    def alpha(self, stride: Array, relaxation: float) -> Array:
+        """α of whole steps, with their relaxation and their bound."""
+        alpha = relaxation * gradient_alpha(stride)
+        return alpha if self.method.bound is None else compose(alpha, 0.5)
 
     def tune(self, theta: Array) -> Tuning:
         """The user's step as it stands, or one that suits the problem at θ."""

@@ -3,15 +3,19 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvopt.errors import Error
+from tvopt.errors import Error, ModelError
 from tvopt.packing import Array, Field
 from tvopt.results import plots, tables
+from tvopt.results.copies import Copies
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.times import NUMBERS, Times
+
+if TYPE_CHECKING:
+    from tvopt.theory.certificate import Certificate
 
 
 class Run:
@@ -35,9 +39,10 @@ class Run:
         seconds: float,
         reference: "Run | None" = None,
         explanation: Callable[[], str] | None = None,
-        certify: Callable[[], Any] | None = None,
+        certify: "Callable[[], Certificate] | None" = None,
         omitted: Sequence[Field] = (),
         loaded: bool = False,
+        copies: Copies | None = None,
     ) -> None:
         self.reference = reference
         self.settings = settings
@@ -48,8 +53,9 @@ class Run:
         self._seconds = seconds
         self._explanation = explanation
         self._certify = certify
-        self._certificate: Any = None
+        self._certificate: Certificate | None = None
         self._is_loaded = loaded
+        self._copies = copies
 
     @property
     def times(self) -> Any:
@@ -59,9 +65,17 @@ class Run:
             times.flags.writeable = False
         return times
 
-    def value(self, variable: Any) -> Array:
-        """A copy of the trajectory of a variable, or of the one so named, with time first."""
-        return self._field(variable).read(self._primal)
+    def value(self, variable: Any, *, agent: Any = None) -> Array:
+        """A copy of the trajectory of a variable, or of the one so named, with time first.
+
+        On a network it is the agreed estimate, and `agent` gives that agent's own instead.
+        """
+        field = self._field(variable)
+        if agent is None:
+            return field.read(self._primal)
+        if self._copies is None:
+            raise ModelError("This run has no agents: only a Network's tracker keeps their copies.")
+        return self._copies.read(field, self._variables, agent)
 
     def dual(self, constraint: Any) -> Any:
         """A copy of a constraint's multipliers with time first, in CVXPY's signs and shapes.
@@ -70,12 +84,12 @@ class Run:
         """
         return find_constraint(constraint, self._constraints).read(self._duals)
 
-    def to_frame(self, variable: Any = None) -> Any:
+    def to_frame(self, variable: Any = None, *, agent: Any = None) -> Any:
         """A DataFrame indexed by time: the metrics, or a column for each entry of `variable`."""
-        if variable is None:
+        if variable is None and agent is None:
             return tables.metrics_frame(self._times, self._columns)
-        field = self._field(variable)
-        return tables.trajectory_frame(self._times, field.name, field.read(self._primal))
+        name = self._field(variable).name
+        return tables.trajectory_frame(self._times, name, self.value(variable, agent=agent))
 
     def summary(self) -> Any:
         """The run in a few figures, as a Series.
@@ -88,12 +102,19 @@ class Run:
 
         return pd.Series(self._figures(), dtype=object)
 
-    def certificate(self) -> Any:
-        """The bound that theory gives for this run, beside the error that was measured."""
+    def certificate(self) -> "Certificate":
+        """The bounds that theory gives for this run, beside what was measured.
+
+        The run must have a reference. The first call solves every sample for its fixed point.
+        """
         if self._certificate is None:
             if self._certify is None:
-                raise Error("This run has no certificate. To get one, track with reference=True.")
-            self._certificate = self._certify()
+                saving = ", and call certificate() before save()" * self._is_loaded
+                raise Error(
+                    "This run has no certificate. To get one, track a Problem with "
+                    f"reference=True{saving}."
+                )
+            self._certificate, self._certify = self._certify(), None
         return self._certificate
 
     def plot(self, variable: Any = None, *, ax: Any = None) -> Any:
@@ -111,7 +132,8 @@ class Run:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run and its reference to one .npz file, which `tvopt.load` reads.
 
-        A file at `path` is replaced only once the new one is complete.
+        The certificate is included if `certificate` has been called. A file at `path` is replaced
+        only once the new one is complete.
         """
         from tvopt.results import storage  # which builds runs, and so imports this module
 

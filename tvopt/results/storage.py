@@ -16,9 +16,11 @@ import numpy as np
 
 from tvopt.errors import Error
 from tvopt.packing import Array, Field, Packing
+from tvopt.results.copies import Copies
 from tvopt.results.lookup import FOREIGN
 from tvopt.results.run import Run
 from tvopt.signals.times import AWARE, Times
+from tvopt.theory.certificate import Certificate, Facts
 
 FORMAT, VERSION = "tvopt.run", 1
 
@@ -42,6 +44,7 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         "time_zone": _write_times(run._times, arrays),
         "run": _write_run(run, "run", arrays),
         "reference": None,
+        "certificate": _write_certificate(run._certificate, arrays) if run._certificate else None,
     }
     if run.reference is not None:
         header["reference"] = _write_run(run.reference, "reference", arrays)
@@ -61,7 +64,10 @@ def load(path: str | os.PathLike[str]) -> Run:
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                return _Reader(archive, _read_header(archive, path)).run()
+                reader = _Reader(archive, _read_header(archive, path))
+                run = reader.run()
+                run._certificate = reader.certificate()
+                return run
         except (StorageError, MemoryError):
             raise
         except Exception as cause:  # zipfile, NumPy and JSON each have errors of their own
@@ -128,16 +134,26 @@ def _write_run(run: Run, prefix: str, arrays: dict[str, Array]) -> dict[str, Any
             labels, column = list(codes), np.fromiter(map(codes.get, column), np.int32)
         arrays[f"{prefix}/columns/{k}"] = column
         columns.append({"name": name, "labels": labels})
+    if run._copies is not None:
+        arrays[f"{prefix}/copies"] = run._copies.rows
     groups = {"variables": run._variables, "constraints": run._constraints, "omitted": run._omitted}
     return {
         "settings": run.settings,
         "seconds": run._seconds,
         "explanation": run._explain(),
         "columns": columns,
+        "copies": None if run._copies is None else run._copies.starts,
     } | {
         group: [_write_field(f, f"{prefix}/{group}/{k}", arrays) for k, f in enumerate(fields)]
         for group, fields in groups.items()
     }
+
+
+def _write_certificate(certificate: Certificate, arrays: dict[str, Array]) -> dict[str, Any]:
+    for name, guarantee in certificate.guarantees.items():
+        arrays[f"certificate/{name}"] = np.c_[guarantee.measured, guarantee.bound]
+    floors = {name: guarantee.floor for name, guarantee in certificate.guarantees.items()}
+    return {"facts": certificate._facts._asdict(), "floors": floors}
 
 
 def _write_field(field: Field, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -189,7 +205,25 @@ class _Reader:
             explanation=None if explanation is None else partial(str, explanation),
             omitted=self._fields(prefix, "omitted"),
             loaded=True,
+            copies=self._copies(prefix),
         )
+
+    def _copies(self, prefix: str) -> Copies | None:
+        if (agents := self._header[prefix].get("copies")) is None:
+            return None
+        starts = {label: {int(k): at for k, at in held.items()} for label, held in agents.items()}
+        return Copies(starts, self._rows(f"{prefix}/copies"))
+
+    def certificate(self) -> Certificate | None:
+        record = self._header.get("certificate")
+        if record is None:
+            return None
+        facts = Facts(**{name: record["facts"][name] for name in Facts._fields})
+        claims = {}
+        for name, floor in record["floors"].items():
+            measured, bound = self._rows(f"certificate/{name}").T
+            claims[name] = measured, bound, floor
+        return Certificate(facts, self._times, claims)
 
     def _rows(self, name: str) -> Array:
         array = self._archive[name]

@@ -1,9 +1,9 @@
 """Compares a run with the exact solutions of the same samples."""
 
-from typing import Any
-
 import numpy as np
 
+from tvopt.certify.certifier import Certifier
+from tvopt.certify.trail import Trail
 from tvopt.packing import Array
 from tvopt.signals.times import Times
 from tvopt.tracking.driver import Driver
@@ -17,6 +17,7 @@ class Comparison:
     def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
         self.snapshots, self.every = snapshots, every
         self.inputs, self.standing = driver.inputs, driver.standing()
+        self.splitting, self.trail = driver.splitting, Trail(len(snapshots.status))
         self.history: list[Samples] = []
         self.error, self.error_before, self.drift = np.full((3, len(snapshots.status)), np.nan)
 
@@ -46,8 +47,9 @@ class Comparison:
             name: column[:count] for name, column in (found | {"status": snapshots.status}).items()
         }
 
-    def certifier(self, times: Times) -> Any:
-        """Runs carry no certificate."""
+    def certifier(self, times: Times) -> Certifier:
+        samples = self.inputs, self.standing, self.history
+        return Certifier(self.splitting, *samples, self.trail, times, self.snapshots.x, self.error)
 
     def _theta(self, samples: Samples, row: int) -> Array:
         return self.inputs.theta_at(samples, row, None, self.standing)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.certify.outlook import outlook
 from tvopt.methods.options import name_of, settings_of
 from tvopt.methods.registry import Plan, plan, verdicts
 from tvopt.methods.splitting import Splitting, Tuning
@@ -20,7 +21,7 @@ from tvopt.tracking.inputs import Inputs
 Section = tuple[str, list[tuple[str, str]]]
 
 _WIDTH = 100
-_ROUTES = {
+ROUTES = {
     Route.SEPARABLE: "closed form",
     Route.LINEAR_SYSTEM: "a cached factorization",
     Route.INNER_SOLVE: "an inner solve by Clarabel",
@@ -80,7 +81,7 @@ def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) ->
     values = (
         inputs.known_values() if state is None else Values(model, model.slots.complete(state[1]))
     )
-    tuning = None if state is None else state[0]
+    tuning = _tuning_ahead(splitting, values) if state is None else state[0]
     name = name_of(type(splitting.method))
 
     method = [("why", chosen.reason)] if chosen.reason else []
@@ -94,10 +95,16 @@ def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) ->
     return render(
         [
             ("Problem", _overview(inputs, values)),
-            (f"Method: {name}{_options(splitting)}", method),
+            (f"Method: {name}{describe_options(splitting)}", method),
+            ("Guarantee", outlook(splitting, tuning, values, inputs.coefficients_move)),
             ("Other methods", others),
         ]
     )
+
+
+def _tuning_ahead(splitting: Splitting, values: Values | None) -> Tuning | None:
+    needs_sample = splitting.tunes_on_a_sample and splitting.method.step is None
+    return None if values is None or needs_sample else splitting.tune(values.theta)
 
 
 def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
@@ -125,7 +132,7 @@ def _names(fields: Any, most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def _options(splitting: Splitting) -> str:
+def describe_options(splitting: Splitting) -> str:
     defaults = settings_of(type(splitting.method)())
     changed = [f"{k}={v}" for k, v in settings_of(splitting.method).items() if v != defaults[k]]
     return f" ({', '.join(changed)})" if changed else ""
@@ -142,7 +149,7 @@ def _describe(terms: Terms, splitting: Splitting) -> str:
 
 def _subproblems(splitting: Splitting) -> str:
     routes = np.unique(np.concatenate([each.structure.routes for each in splitting.minimizers]))
-    text = "solved by " + " and ".join(_ROUTES[Route(route)] for route in routes)
+    text = "solved by " + " and ".join(ROUTES[Route(route)] for route in routes)
     text = text.replace("by closed", "in closed").replace("form and a", "form and by a")
     return text + (f", for {_inner_terms(splitting)}" if splitting.needs_inner_solve else "")
 
@@ -159,8 +166,6 @@ def _fits(splitting: Splitting) -> str:
 def _step(splitting: Splitting, tuning: Tuning | None, values: Values | None) -> str:
     if splitting.method.step is not None:
         return f"λ = {splitting.method.step:.4g}, as given, with no rescaling"
-    if tuning is None and values is not None and not splitting.tunes_on_a_sample:
-        tuning = splitting.tune(values.theta)
     if tuning is None or values is None:
         return "λ and the scaling are tuned on the first sample"
     step = tuning.step or splitting.trace(values, tuning).step.array[0]

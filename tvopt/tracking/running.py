@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvopt.engine.control import Halt, load_row, next_row, store_row
-from tvopt.engine.program import Instruction, Program
+from tvopt.engine.program import Instruction, Program, View
 from tvopt.errors import MethodError
 from tvopt.packing import Array
 from tvopt.results.run import Run
@@ -48,6 +48,7 @@ class Runner:
         self.input_width = sum(feed.field.size for feed in inputs.driven)
         width = self.primal.kept_width + self.duals.kept_width + 4
         width += (model.user_size + model.dual_size + self.input_width + 6) * bool(reference)
+        width += 3 * driver.splitting.state_size * bool(reference)
         check_memory(len(times), width)
         self.primal.allocate(len(times))
         self.duals.allocate(len(times))
@@ -139,7 +140,7 @@ class Runner:
         if stepper.predictor:
             loads.append((stepper.predictor.now.view, self.times.seconds[rows, None]))
         x, duals, held = blocks
-        stores = [(x, stepper.x.view), (duals, stepper.duals.view)]
+        stores = [(x, stepper.x.view), (duals, stepper.duals.view), *self._extras(stepper, rows)]
         for name, view in (stepper.columns | (stepper.metrics if self.metrics else {})).items():
             if name not in self.columns:
                 self.columns[name] = np.full(len(self.times), np.nan)
@@ -152,11 +153,16 @@ class Runner:
                 *stepper.anticipation,
                 Instruction(store_row, held, cursor, stepper.anticipated),
             ]
+        body += self.comparison.trail.follow(stepper, rows, cursor) if self.comparison else []
         body += stepper.commit
         body += [
             Instruction(store_row, block, cursor, view) for block, view in stores if block.size
         ]
         return Program([*body, Instruction(next_row, cursor, limit, -len(body) - 1)])
+
+    def _extras(self, stepper: Stepper, rows: slice) -> list[tuple[Array, View]]:
+        """Further blocks to fill, each with what goes into its rows."""
+        return []
 
     def _result(self) -> Run:
         rows = slice(self.done)

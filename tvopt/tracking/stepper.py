@@ -39,16 +39,6 @@ class Position(NamedTuple):
     duals: Array
 
 
-class Trail(NamedTuple):
-    """What a sample did, as it can be read between `work` and `commit`."""
-
-    start: Vector
-    before: Vector  # the last step
-    state: Vector
-    steps: Vector
-    step: Vector
-
-
 class Stepper:
     """Parameters outside `feeds` are compiled in as constants, with their values in `theta`.
 
@@ -70,7 +60,7 @@ class Stepper:
         moving = np.zeros(len(theta), dtype=bool)
         for feed in feeds:
             moving[feed.field.span] = True
-        self._theta = theta
+        self.compiled = theta
         values = Values(model, theta, model.slots.downstream(moving), alarm)
         stage = values.tape.iteration
         self.inputs = [values.window(feed.field.span) for feed in feeds]
@@ -101,7 +91,10 @@ class Stepper:
             (self.residual, outcome.residual),
             *self._guarantees(recursion, outcome, values),
         ]
-        self.trail = Trail(state, outcome.before, outcome.state, outcome.steps, recursion.step)
+        # What a certificate needs of a sample, as it can be read between `work` and `commit`.
+        self.trail = {"start": state, "before": outcome.before, "state": outcome.state}
+        self.trail |= {"steps": outcome.steps, "step": recursion.step.stored()}
+        self.trail |= {} if splitting.starts_from_own_shadow else {"shadow": shadow}
         self.work = values.tape.cut()
 
         objective, violation = measure(values, concatenate([x, unknowns[model.user_size :]]))
@@ -134,7 +127,7 @@ class Stepper:
 
     def parameters(self) -> Array:
         """θ as of the last sample, without its derived slots brought up to date."""
-        theta = self._theta.copy()
+        theta = self.compiled.copy()
         for feed, view in zip(self.feeds, self.inputs, strict=True):
             theta[feed.field.span] = view.array
         return theta
