@@ -13,7 +13,7 @@ from tvopt.packing import Array
 SLACK = 0.25
 
 _LONGEST = 1.8  # λM. Nearer 2, the stiffest direction would ring for long after a jump.
-_LONGEST_PREDICTING = 1.0  # extrapolation amplifies whatever overshoots
+_LONGEST_PREDICTING = 1.6  # extrapolation amplifies whatever overshoots
 _WITHOUT_CURVATURE = 1e3
 
 

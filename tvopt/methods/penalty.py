@@ -21,7 +21,6 @@ from tvopt.model.values import Values
 from tvopt.packing import Array
 
 _RELAXATION = 1.6
-_RELAXATION_PREDICTING = 1.0  # extrapolation amplifies whatever overshoots
 
 _LARGEST_CHEAP = 300_000  # nonzero coefficients; beyond, trials are short and there is no race
 _TRIAL_STEPS, _STEPS_TO_SOLVE, _NEAR = 50, 400, 0.02
@@ -55,8 +54,7 @@ class PenaltySplitting(Splitting):
         return self.recursion(values, Vector(np.array([tuning.step])), tuning.metric)
 
     def _tune(self, values: Values) -> Tuning:
-        usual = _RELAXATION_PREDICTING if self.method.predict else _RELAXATION
-        tuning = Tuning(self.equilibrate(values), 1.0, self.method.relaxation or usual)
+        tuning = Tuning(self.equilibrate(values), 1.0, self.method.relaxation or _RELAXATION)
         size = sum(len(term.argument.values) for term in self.terms)
         is_cheap = size <= _LARGEST_CHEAP and not self.needs_inner_solve
         step = self._guess(tuning, values, _STEPS_TO_SOLVE if is_cheap else _TRIAL_STEPS)

@@ -1,36 +1,45 @@
-"""Extrapolates from past samples, and falls back to a lower order when that stops helping."""
+"""Extrapolates from past samples, as boldly as the path so far allows.
+
+Each followed vector has a slope and a bend, which learn from the correction that the method's
+steps make to the extrapolation. Two safeguards keep that loop stable. Its gain falls as the path
+turns from sample to sample, which noise, jumps and ringing all make it do. And an order is given
+up for a while when the correction outgrows what it was at the order below.
+"""
 
 import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, kernel
+from tvopt.engine.kernel import Floats, kernel, routine
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.packing import Array
 
-# The predictor's few numbers. The last two are pairs: one for the first order, one for the second.
-_TIME, _SPACING, _USUAL_SPACING, _ORDER, _CALM, _GAIN, _PATIENCE, _BASELINE = 0, 1, 2, 3, 4, 5, 6, 8
+# The predictor's few numbers. The last three are pairs: one for the first order, one for the second.
+_TIME, _SPACING, _USUAL_SPACING, _ORDER, _CALM, _ROUGHNESS, _USUAL_RATE = range(7)
+_SLOPE_GAIN, _BEND_GAIN, _KEPT, _DOUBT, _PATIENCE, _LIMIT = 7, 8, 9, 10, 12, 14
 
-_LEAST_PATIENCE, _MOST_PATIENCE = 2.0, 512.0
+_BOLDEST = 0.75  # the share of a correction that goes into the slope
+_HALVING_ROUGHNESS = 0.04
+_LEAK = 0.5  # of the slope, a sample, on the roughest path
+_MEMORY = 32.0  # samples
+_LEAST_PATIENCE = 4.0
 _TOLERATED_GROWTH = 2.0
+_MOST_DOUBT = 64.0  # samples
+_CLEAR_GAIN = 1 / 6  # an order that cuts the correction to this share needs no further proof
 
 
 class Predictor:
-    """Keeps a slope and a bend, as in Newton's divided differences, for each followed vector.
+    """Follows the state first. Distances between states count `weights` times."""
 
-    An order is tried after `patience` calm samples. It is given up, and its patience doubled,
-    when the correction outgrows what it was at the order below.
-    """
-
-    def __init__(self, order: int, stage: Stage) -> None:
-        self.order, self.stage = order, stage
+    def __init__(self, order: int, weights: Array, stage: Stage) -> None:
+        self.order, self.weights, self.stage = order, weights, stage
         self.now = Vector.variable(np.zeros(1), stage)
-        control = np.zeros(_BASELINE + 2)
-        control[_TIME], control[_GAIN], control[_PATIENCE:_BASELINE] = (
+        control = np.zeros(_LIMIT + 2)
+        control[_TIME], control[_PATIENCE:_LIMIT], control[_LIMIT:] = (
             np.nan,
-            order - 1,
             _LEAST_PATIENCE,
+            np.inf,
         )
         self.control = Vector.variable(control, stage)
         self._trends: list[tuple[Vector, Vector, Vector]] = []
@@ -42,16 +51,14 @@ class Predictor:
         return apply(_extrapolate, Out(len(held)), held, slope, bend, self.control, self.now)
 
     def learn(self, expected: Vector, *arrived: Vector) -> None:
-        """Traces the update, given the new value of each followed vector; the state is first."""
-        correction, movement = (
-            arrived[0].distance(expected),
-            arrived[0].distance(self._trends[0][0]),
-        )
+        """Traces the update, given the expected state and the new value of each followed vector."""
+        control, now, slope = self.control.view, self.now.view, self._trends[0][1].view
+        velocity = Vector.variable(np.zeros(len(expected)), self.stage).view
+        observed = velocity, slope, expected.view, arrived[0].view, self.weights
+        self.stage.emit(_judge, control, now, *observed, self.order)
         for trend, new in zip(self._trends, arrived, strict=True):
-            operands = (*trend, new, self.control, self.now)
-            self.stage.emit(_update_trend, *(each.view for each in operands))
-        views = (each.view for each in (self.control, self.now, correction, movement))
-        self.stage.emit(_choose_order, *views, self.order)
+            self.stage.emit(_update_trend, *(each.view for each in (*trend, new)), control, now)
+        self.stage.emit(_tick, control, now)
 
     def expect(self, index: int, t: float | None) -> Array:
         """Followed vector `index` at time `t`; by default one more of the last spacing ahead."""
@@ -65,58 +72,89 @@ class Predictor:
 def _extrapolate(
     out: Floats, held: Floats, slope: Floats, bend: Floats, control: Floats, now: float
 ) -> None:
-    h = now - control[_TIME]
-    first = h if h > 0.0 and control[_ORDER] >= 1 else 0.0
-    second = h * (h + control[_SPACING]) if h > 0.0 and control[_ORDER] >= 2 else 0.0
+    h = now - control[_TIME] if now > control[_TIME] else 0.0
     for i in range(len(out)):
-        out[i] = held[i] + first * slope[i] + second * bend[i]
+        out[i] = held[i] + h * (slope[i] + 0.5 * h * bend[i])
 
 
 @kernel
 def _update_trend(
     held: Floats, slope: Floats, bend: Floats, new: Floats, control: Floats, now: float
 ) -> None:
-    h = now - control[_TIME]
-    if not h > 0.0:
-        for i in range(len(new)):
-            slope[i] = bend[i] = 0.0
-        return
-    # A surprise over an unusually short interval says little about the slope.
-    span = max(h, control[_USUAL_SPACING])
-    to_slope, to_bend = 1.0 / span, control[_GAIN] / (span * (span + control[_SPACING]))
-    bending = h + control[_SPACING] if control[_ORDER] >= 1 else 0.0
+    h = now - control[_TIME] if now > control[_TIME] else 0.0
+    to_slope, to_bend, kept = control[_SLOPE_GAIN], control[_BEND_GAIN], control[_KEPT]
+    bend_kept = kept if to_bend else 0.0
     for i in range(len(new)):
-        expected = slope[i] + bending * bend[i]
-        surprise = new[i] - held[i] - h * expected
-        slope[i] = expected + to_slope * surprise
-        bend[i] = bend[i] + to_bend * surprise if bending else 0.0
+        correction = new[i] - held[i] - h * (slope[i] + 0.5 * h * bend[i])
+        slope[i] = kept * (slope[i] + h * bend[i] + to_slope * correction)
+        bend[i] = bend_kept * (bend[i] + to_bend * correction)
 
 
 @kernel
-def _choose_order(
-    control: Floats, now: float, correction: float, movement: float, top: int
+def _judge(
+    control: Floats,
+    now: float,
+    velocity: Floats,
+    slope: Floats,
+    expected: Floats,
+    arrived: Floats,
+    weights: Floats,
+    top: int,
 ) -> None:
-    h, order = now - control[_TIME], int(control[_ORDER])
-    control[_TIME] = now
-    if not h > 0.0:
-        control[_ORDER] = control[_CALM] = 0.0
+    """Sets the gains for this sample's update. `velocity` is as the last sample showed it."""
+    if not now > control[_TIME]:
+        control[_ORDER] = control[_CALM] = control[_KEPT] = 0.0
         return
-    usual = control[_USUAL_SPACING]
-    control[_SPACING], control[_USUAL_SPACING] = h, usual + (h - usual) / 8 if usual else h
-    rate = correction / max(h, usual)
-    control[_CALM] += 1
+    # A correction over an unusually short interval says little about the slope.
+    span = max(now - control[_TIME], control[_USUAL_SPACING])
+    rate = speed = turn = 0.0
+    for i in range(len(velocity)):
+        correction = (arrived[i] - expected[i]) / span * weights[i]
+        observed = slope[i] * weights[i] + correction
+        rate += correction**2
+        speed += observed**2
+        turn += (observed - velocity[i]) ** 2
+        velocity[i] = observed
+    turn = turn / speed if turn < speed else 1.0
+    control[_ROUGHNESS] += (turn - control[_ROUGHNESS]) / _MEMORY
+    order = _choose_order(control, math.sqrt(rate), math.sqrt(speed), top)
 
-    if order and (
-        correction > movement or rate > _TOLERATED_GROWTH * control[_BASELINE + order - 1]
-    ):
-        patience = control[_PATIENCE + order - 1]
-        lasted = control[_CALM] > 4 * patience + 16
-        patience = (
-            max(patience / 2, _LEAST_PATIENCE) if lasted else min(2 * patience, _MOST_PATIENCE)
-        )
-        control[_PATIENCE + order - 1] = patience
-        if order == 2:
-            control[_GAIN] = min(control[_GAIN], 1 / math.sqrt(patience))
-        control[_ORDER], control[_CALM] = 0 if correction > movement else order - 1, 0.0
-    elif order < top and control[_CALM] >= control[_PATIENCE + order]:
-        control[_ORDER], control[_CALM], control[_BASELINE + order] = order + 1, 0.0, rate
+    gain = _BOLDEST / (1.0 + control[_ROUGHNESS] / _HALVING_ROUGHNESS)
+    control[_SLOPE_GAIN] = gain / span
+    # A bend is stable only with a gain below the method's rate, which each failure says is lower.
+    control[_BEND_GAIN] = (gain / span) ** 2 / control[_PATIENCE + 1] if order == 2 else 0.0
+    control[_KEPT] = (1.0 - _LEAK * control[_ROUGHNESS]) * (1.0 - turn**4) if order else 0.0
+
+
+@routine
+def _choose_order(control: Floats, rate: float, speed: float, top: int) -> int:
+    """Order k + 1 runs while the rate of correction is under limit k, and else waits its turn."""
+    order = int(control[_ORDER])
+    control[_CALM] += 1
+    control[_USUAL_RATE] += (rate - control[_USUAL_RATE]) / 4
+    rate = control[_USUAL_RATE]
+    limits, patience, doubts = control[_LIMIT:], control[_PATIENCE:], control[_DOUBT:]
+    for k in range(order):
+        # Ringing can last below the limit, so an order that gains little is checked by a pause.
+        gains_little = rate > speed * _CLEAR_GAIN ** (k + 1)
+        doubts[k] = max(doubts[k] + (1 if gains_little else -1), 0)
+        if rate > limits[k] or doubts[k] > _MOST_DOUBT:
+            control[_ORDER], control[_CALM], doubts[k] = k, 0.0, 0.0
+            limits[k], patience[k] = _TOLERATED_GROWTH * rate, 2 * patience[k]
+            return k
+    if order < top:
+        was_helping = rate > limits[order]
+        if was_helping or control[_CALM] >= patience[order] + order * _MEMORY:
+            control[_ORDER], control[_CALM] = order + 1, 0.0
+            limits[order] = _TOLERATED_GROWTH * rate
+        if was_helping:
+            patience[order] = max(patience[order] / 4, _LEAST_PATIENCE)
+    return int(control[_ORDER])
+
+
+@kernel
+def _tick(control: Floats, now: float) -> None:
+    h, usual = now - control[_TIME], control[_USUAL_SPACING]
+    control[_TIME] = now
+    if h > 0.0:
+        control[_SPACING], control[_USUAL_SPACING] = h, usual + (h - usual) / 8 if usual else h

@@ -15,13 +15,13 @@ from tvopt.functions import NONPOS, ZERO
 from tvopt.methods.bounds import Ball, Box, count_activity
 from tvopt.methods.iteration import iterate
 from tvopt.methods.prediction import Predictor
-from tvopt.methods.rates import SLOWEST
 from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
 from tvopt.model.values import LARGEST, Alarm, Values
 from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.structure import Role, roles
 from tvopt.packing import Array
 from tvopt.signals.values import Feed
+from tvopt.tracking.gauge import Gauge
 from tvopt.tracking.metrics import measure
 
 OUT_OF_LIMITS = "a parameter is outside its limits."
@@ -71,9 +71,10 @@ class Stepper:
             Vector.variable(each, stage)
             for each in (*start, position.x, position.duals, np.zeros(1))
         )
-        self.error_bound = Vector.variable(np.full(1, np.nan), stage)
+        self.gauge = Gauge(splitting, tuning, values)
         recursion = splitting.trace(values, tuning)
-        self.predictor = Predictor(method.predict, stage) if method.predict else None
+        weights = tuning.metric**-0.5
+        self.predictor = Predictor(method.predict, weights, stage) if method.predict else None
         state, shadow = self._begin(recursion, values)
         outcome = iterate(recursion, state, shadow, method, tuning, stage)
         decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
@@ -98,8 +99,9 @@ class Stepper:
         self.work = values.tape.cut()
 
         objective, violation = measure(values, concatenate([x, unknowns[model.user_size :]]))
-        self.columns = {"residual": self.residual.view, "error_bound": self.error_bound.view}
+        self.columns = {"residual": self.residual.view}
         self.metrics = {"objective": objective.view, "violation": violation.view}
+        self.metrics["error_bound"] = self.gauge.bound.view
         self.measurement = values.tape.cut()
 
         expected = self.bounds.clip(self.predictor.follow(self.x)) if self.predictor else self.x
@@ -109,6 +111,7 @@ class Stepper:
         self.coefficients_move = values.moves(model.terms.coefficients)
         if self.predictor:
             self.predictor.learn(state, outcome.state, x)
+        self.gauge.watch(recursion, outcome, self.state)
         for target, source in updates:
             assign(target, source, stage)
         # A parameter with no signal keeps its value, so a refused one must be undone.
@@ -144,6 +147,7 @@ class Stepper:
         """Reports what the former stepper did, until this one has taken a sample."""
         for name, view in former.columns.items():
             self.columns[name].array[:] = view.array
+        self.gauge.bound.array[0] = former.gauge.read()
 
     def position(self, values: Values) -> Position:
         state, shadow, x, duals = (
@@ -154,6 +158,8 @@ class Stepper:
     def undo_inputs(self) -> None:
         for view, kept in self._kept:
             view.array[:] = kept.array
+        if self.coefficients_move:
+            self.gauge.lose_parameters()
 
     def _check_inputs(self, values: Values) -> None:
         stage, model = values.tape.sample, values.model
@@ -189,12 +195,8 @@ class Stepper:
     def _guarantees(
         self, recursion: Recursion, outcome: Outcome, values: Values
     ) -> Iterator[tuple[Vector, Vector]]:
-        """Traces the error bound and the watch on the bounding set, as variables and new values."""
+        """Traces the watch on the bounding set, as variables and their new values."""
         splitting, stage = self.splitting, values.tape.iteration
-        if not splitting.obstacle:
-            contraction = recursion.contraction(self.tuning, thorough=False)
-            if not contraction.rate.is_constant or contraction.rate.array[0] < SLOWEST:
-                yield self.error_bound, recursion.error_bound(outcome, contraction, self.tuning)
         if isinstance(splitting.method.bound, Ball | Box):
             streak, name = Vector.variable(np.zeros(1), stage), splitting.state_name
             yield streak, count_activity(streak, outcome.image, outcome.state, name, values.alarm)
