@@ -25,8 +25,19 @@ def test_the_summary_has_the_lag_of_a_gradient_step(ramp):
     assert summary["steady_error"].to_dict() == pytest.approx({"half": 1, "most": 0.25})
     assert summary["worst_error"].to_dict() == pytest.approx({"half": 2.5, "most": 1})
     assert summary["steady_gap"].to_dict() == pytest.approx({"half": 0.5, "most": 0.03125})
+    assert summary["floor"].to_dict() == pytest.approx({"half": 2, "most": 1.25}, rel=1e-4)
+    assert summary["error_floor"].to_dict() == pytest.approx({"half": 1, "most": 0.25}, rel=1e-4)
     assert (summary["worst_violation"] == 0).all()
     assert summary["failure"].isna().all()
+
+
+def test_a_sparse_reference_has_floors_only_on_request(ramp):
+    problem, times, method = ramp()
+    studies = (
+        tvopt.compare(problem, times, [method], reference=5, certify=c) for c in (None, True)
+    )
+    floors = [study.summary()["error_floor"].item() for study in studies]
+    assert floors == pytest.approx([np.nan, 1], rel=1e-4, nan_ok=True)
 
 
 def test_noise_is_drawn_once_and_the_reference_solved_once(solves):
@@ -86,6 +97,7 @@ def test_an_infeasible_sample_warns_once_for_all_methods():
         ([], {}, "is empty"),
         (["admm", "adam"], {}, "Unknown method 'adam'"),
         (["admm"], {"reference": 0.5}, "`reference` must be"),
+        (["admm"], {"reference": False, "certify": True}, "needs a reference"),
         (["admm"], {"keep": ["y"]}, "'y' is not in this run"),
         (["admm"], {"start": "warm"}, "`start` must be"),
     ],

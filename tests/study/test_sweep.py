@@ -32,6 +32,9 @@ def test_a_row_a_case_with_the_known_lag(ramp):
     lags = [1, 0.25, np.nan, 2, 0.5, np.nan]
     assert summary["steady_error"].tolist() == pytest.approx(lags, nan_ok=True)
     assert summary["failure"].notna().tolist() == [False, False, True] * 2
+    assert summary["error_floor"].tolist() == pytest.approx(lags, rel=1e-4, nan_ok=True)
+    assert summary["failure"][2].startswith("MethodError")
+    assert study[0].certificate().holds
     assert len(study.to_frame()) == 400
     assert study[{"speed": 2, "step": 0.8}] is study[4]
     with pytest.raises(KeyError, match="matches 3 cases"):

@@ -16,6 +16,7 @@ from tvopt.results.run import Run
 Label = None | bool | int | float | str
 
 _LONGEST_LABEL = 80
+FLOORS = ("floor", "error_floor")
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,15 @@ class Case:
 
     labels: dict[str, Label]
     run: Run | None = None
-    floor: float = math.nan
     failure: str | None = None
+
+    @property
+    def floors(self) -> dict[str, float]:
+        """Those of a contraction's certificate, if one has been made."""
+        made = None if self.run is None else self.run._certificate
+        contracts = made is not None and made.kind == "contraction"
+        found = {name: getattr(made, name) if contracts else None for name in FLOORS}
+        return {name: math.nan if floor is None else floor for name, floor in found.items()}
 
 
 def title_of(labels: Mapping[str, Label]) -> str:

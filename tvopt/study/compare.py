@@ -23,7 +23,7 @@ def compare(
     reference: bool | int = True,
     reference_options: Mapping[str, Any] | None = None,
     keep: Any = None,
-    certify: bool = True,
+    certify: bool | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Runs every method on the same samples, against one shared reference.
@@ -32,7 +32,8 @@ def compare(
 
     Args:
         methods: A list of methods or their names, or a dict from labels to them.
-        certify: False skips the certified floors, each of which replays its run.
+        certify: Whether to make each run's certificate, at the cost of an exact solve a sample.
+            By default, where the reference covers every sample and theory may give a floor.
 
     The other options are those of `Problem.track`.
     """
@@ -73,7 +74,7 @@ def _label(methods: Any) -> dict[Label, Any]:
 def _run(trial: Trial, label: Label, method: Any) -> Case:
     with held_warnings() as held:
         try:
-            case = Case({"method": label}, *trial.run(trial.driver(method)))
+            case = Case({"method": label}, trial.run(trial.driver(method)))
         except (MethodError, DivergenceError) as error:
             case = Case({"method": label}, failure=reason_of(error))
     for category, text in held:

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import math
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -85,12 +84,7 @@ class Folder:
         case = record.case
         if saved_run is not None:
             _write(self._file(case.labels, "npz"), saved_run)
-        entry = {
-            "labels": case.labels,
-            "content": record.content,
-            "floor": case.floor if math.isfinite(case.floor) else None,
-            "failure": case.failure,
-        }
+        entry = {"labels": case.labels, "content": record.content, "failure": case.failure}
         _write(self._file(case.labels, "json"), _json(entry))
 
     def references(self) -> dict[str, bytes]:
@@ -112,8 +106,7 @@ class Folder:
         if name_of(entry["labels"]) != name_of(labels):
             raise ValueError(f"its file describes {entry['labels']}")
         run = load(self._file(labels, "npz")) if entry["failure"] is None else None
-        floor = math.nan if entry["floor"] is None else float(entry["floor"])
-        return Record(Case(labels, run, floor, entry["failure"]), entry["content"])
+        return Record(Case(labels, run, entry["failure"]), entry["content"])
 
     def _file(self, labels: Labels, suffix: str) -> Path:
         return self.path / "cases" / f"{name_of(labels)}.{suffix}"

@@ -1,6 +1,5 @@
 """One case of a sweep, from its arguments to an outcome that can travel between processes."""
 
-import math
 import tempfile
 import threading
 from collections.abc import Callable, Mapping
@@ -24,7 +23,6 @@ _ONE_CASE_AT_A_TIME = threading.RLock()
 @dataclass
 class Outcome:
     saved_run: bytes | None = None
-    floor: float = math.nan
     failure: str | None = None
     content: str | None = None  # as in `Record`
     references: dict[str, bytes] = field(default_factory=dict)
@@ -60,7 +58,7 @@ class Job:
         trial, method = self._build(arguments)
         content, driver = self._content(trial, method), trial.driver(method)
         outcome.references = trial.solve(shelf, progress=False)
-        run, outcome.floor = trial.run(driver)
+        run = trial.run(driver)
         with tempfile.TemporaryDirectory() as folder:
             run.save(Path(folder, "run.npz"))
             outcome.saved_run = Path(folder, "run.npz").read_bytes()

@@ -76,11 +76,13 @@ def _plot_summary(study: "Study", x: str, y: str, ax: Any) -> Any:
             series.setdefault(title or y, []).append(row)
 
     ax = drawing.axes(ax)
-    places = _horizontal_axis(ax, x, frame[x].tolist())
+    places = _horizontal_axis(ax, x, frame[x].tolist(), is_key=x in study._keys)
     order = frame[along].to_numpy() if along in numeric else places
-    heights, floors = frame[y].to_numpy(), frame[_floor_column(study)].to_numpy()
+    heights = frame[y].to_numpy()
+    floors = np.array([case.floors["error_floor"] for case in study._cases])
     with_floors = y == "steady_error" and x in study._keys and np.isfinite(floors).any()
-    drawing.log_scale(ax, [heights])
+    if not (heights <= 0).any():  # a log axis would lose those cases
+        drawing.log_scale(ax, [heights])
     lines = {}
     for k, (title, members) in enumerate(list(series.items())[:_MOST_SERIES]):
         rows = sorted(members, key=order.__getitem__)
@@ -96,21 +98,39 @@ def _plot_summary(study: "Study", x: str, y: str, ax: Any) -> Any:
     return _finish(ax, y, lines, len(series))
 
 
-def _horizontal_axis(ax: Any, name: str, values: list[Any]) -> Array:
+def _horizontal_axis(ax: Any, name: str, values: list[Any], *, is_key: bool) -> Array:
     """Where each value lies: numbers that span a decade on a log axis, and labels in a row."""
+    from matplotlib.ticker import EngFormatter, LogLocator
+
     ax.set_xlabel(drawing.plain(name))
     if not _are_numbers(values):
         ticks = {text: k for k, text in enumerate(dict.fromkeys(map(str, values)))}
         tilt = {"rotation": 20, "ha": "right"} if sum(map(len, ticks)) > 50 else {}
         ax.set_xticks(range(len(ticks)), [drawing.plain(text) for text in ticks], **tilt)
+        ax.set_xlim(-0.5, len(ticks) - 0.5)
         return np.array([ticks[str(value)] for value in values])
     places = np.array(values, dtype=float)
-    known = places[np.isfinite(places)]
-    if len(known) and 0 < 8 * known.min() <= known.max():
+    known = np.unique(places[np.isfinite(places)])
+    is_wide = len(known) and 0 < 8 * known[0] <= known[-1]
+    if is_wide:
         ax.set_xscale("log")
-    elif name == "seconds_per_sample":
-        ax.set_xlim(0, 1.1 * known.max())
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    if is_key and _are_spread(np.log(known) if is_wide else known):
+        ax.set_xticks(known, [f"{each:.4g}" for each in known])
+    elif is_wide and known[-1] < 100 * known[0]:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+    if name == "seconds_per_sample" and not is_key:
+        ax.set_xlabel("time per sample")
+        ax.xaxis.set_major_formatter(EngFormatter("s"))
+        if not is_wide:
+            ax.set_xlim(0, 1.1 * known[-1])
     return places
+
+
+def _are_spread(places: Array) -> bool:
+    """Whether sorted places leave room for a label at each."""
+    return len(places) > 0 and bool((10 * np.diff(places) >= np.ptp(places)).all())
 
 
 def _finish(ax: Any, y: str, lines: dict[str, Any], total: int) -> Any:
@@ -129,10 +149,6 @@ def _style(k: int) -> dict[str, Any]:
 def _first_numeric_key(study: "Study") -> str | None:
     keys = swept_keys(study)
     return keys[0] if keys and _are_numbers([c.labels[keys[0]] for c in study._cases]) else None
-
-
-def _floor_column(study: "Study") -> str:
-    return "run_floor" if "floor" in study._keys else "floor"
 
 
 def _are_numbers(values: list[Any]) -> bool:

@@ -15,11 +15,11 @@ from tvopt.study.case import title_of
 if TYPE_CHECKING:
     from tvopt.study.study import Study
 
-_BRIEF = ("steady_error", "worst_error", "floor", "seconds_per_sample", "speedup")
+_BRIEF = ("steady_error", "worst_error", "error_floor", "seconds_per_sample", "speedup")
 _MOST_ROWS = 60
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 76em; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 84em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { border-bottom: 1px solid #ddd; padding: 0.3em 0.6em; text-align: right }
 td { white-space: nowrap }
@@ -29,8 +29,8 @@ img { width: 56em; max-width: 100% }
 """
 _GLOSSARY = (
     "Steady figures are mean magnitudes over the second half of the samples, and worst ones the "
-    "largest of all. The floor is what theory certifies for the method's state in the long run. "
-    "The speed-up is over a reference solve."
+    "largest of all. The error floor is what theory certifies for the error in the long run, and "
+    "the floor is that for the method's own state. The speed-up is over a reference solve."
 )
 
 
@@ -70,7 +70,9 @@ def _known_figures(study: "Study") -> Any:
     frame = study.summary().reset_index(drop=study._is_sweep)
     frame = frame.loc[[case.run is not None for case in study._cases]]
     frame[study._keys] = frame[study._keys].map(str)
-    return frame.dropna(axis="columns", how="all")
+    frame = frame.dropna(axis="columns", how="all")
+    order = dict.fromkeys([*study._keys, *_BRIEF, *frame])
+    return frame[[name for name in order if name in frame]]
 
 
 def _failures(study: "Study") -> list[str]:

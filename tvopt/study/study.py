@@ -10,7 +10,7 @@ from tvopt.errors import Error
 from tvopt.results.run import Run
 from tvopt.results.tables import steady_and_worst
 from tvopt.study import pictures, report
-from tvopt.study.case import Case, title_of
+from tvopt.study.case import FLOORS, Case, title_of
 from tvopt.study.folder import Folder
 
 _FIGURES = ["samples", "method", "seconds_per_sample", *steady_and_worst({}), "speedup"]
@@ -39,8 +39,9 @@ class Study:
         return cls(list(folder.grid), [record.case for record in folder.records()], is_sweep=True)
 
     def summary(self) -> Any:
-        """A DataFrame with a row a case: the figures of `Run.summary`, `floor` and `failure`.
+        """A DataFrame with a row a case: the figures of `Run.summary`, the floors and `failure`.
 
+        `floor` and `error_floor` are those of the certificate, where the method contracts.
         A comparison is indexed by its labels, and a sweep has a column for each key of its grid.
         A figure that has the name of a key gets the prefix `run_`.
         """
@@ -48,7 +49,8 @@ class Study:
 
         figures = [{} if case.run is None else case.run._figures() for case in self._cases]
         frame = pd.DataFrame(figures, columns=None if any(figures) else _FIGURES)
-        frame["floor"] = [case.floor for case in self._cases]
+        for name in FLOORS:
+            frame[name] = [case.floors[name] for case in self._cases]
         frame["failure"] = pd.Series([case.failure for case in self._cases], dtype=object)
         frame = self._labelled(frame, range(len(self)))
         return frame if self._is_sweep else frame.set_index("method")

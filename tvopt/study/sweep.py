@@ -29,7 +29,7 @@ def sweep(
     reference: bool | int = True,
     reference_options: Mapping[str, Any] | None = None,
     keep: Any = None,
-    certify: bool = True,
+    certify: bool | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Runs a case for each combination of the values in `grid`.
@@ -45,7 +45,7 @@ def sweep(
         directory: Keeps each case as it finishes, so that running again does only the missing
             and the failed ones. One that belongs to another study is refused.
         keep: The names of the variables to record; by default all.
-        certify: False skips the certified floors, each of which replays its run.
+        certify: As for `compare`.
 
     The other options are those of `Problem.track`. Ctrl-C carries the finished cases as its
     `partial` attribute.
@@ -73,7 +73,7 @@ def sweep(
                 progress_bar(len(missing), progress, "case") as advance,
             ):
                 for k, outcome in outcomes:
-                    done[k] = Case(labels[k], outcome.load_run(), outcome.floor, outcome.failure)
+                    done[k] = Case(labels[k], outcome.load_run(), outcome.failure)
                     if folder:
                         folder.add(Record(done[k], outcome.content), outcome.saved_run)
                         folder.add_references(outcome.references)

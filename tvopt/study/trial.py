@@ -1,7 +1,6 @@
 """One problem with its signals sampled once, for any number of methods to run on."""
 
 import dataclasses
-import math
 import warnings
 import weakref
 from collections.abc import Iterator, Mapping
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.errors import Error, MethodError, ModelError, TrackingWarning
+from tvopt.errors import MethodError, ModelError, TrackingWarning
 from tvopt.model.model import Model
 from tvopt.packing import Array
 from tvopt.problem import Problem
@@ -38,13 +37,15 @@ class Options:
     reference: bool | int
     reference_options: Mapping[str, Any] | None
     keep: Any
-    certify: bool
+    certify: bool | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.reference, int | np.integer | np.bool_) or self.reference < 0:
             raise MethodError(
                 f"`reference` must be True, False or a whole number, not {self.reference!r}."
             )
+        if self.certify and not self.reference:
+            raise MethodError("A certificate needs a reference: drop `certify` or `reference`.")
 
 
 class Trial:
@@ -95,8 +96,7 @@ class Trial:
         self._snapshots.warn_of_failures(self.times)
         return solved
 
-    def run(self, driver: Driver) -> tuple[Run, float]:
-        """The run and its certified floor, or NaN."""
+    def run(self, driver: Driver) -> Run:
         options = self.options
         runner = Runner(
             driver,
@@ -107,7 +107,10 @@ class Trial:
             snapshots=self._snapshots,
         )
         run = runner.run(progress=False)
-        return run, _floor(run) if options.certify and options.reference else math.nan
+        is_worthwhile = options.reference == 1 and not driver.splitting.obstacle
+        if is_worthwhile if options.certify is None else options.certify:
+            run.certificate()
+        return run
 
     def _theta_at(self, row: int) -> Array:
         return self._inputs.theta_at(self._samples, row, self.times.at(row), self._inputs.theta)
@@ -121,11 +124,3 @@ def held_warnings() -> Iterator[list[tuple[type[Warning], str]]]:
         warnings.simplefilter("always", TrackingWarning)
         yield held
     held += dict.fromkeys((each.category, str(each.message)) for each in caught)
-
-
-def _floor(run: Run) -> float:
-    try:
-        floor = run.certificate().floor
-    except Error:
-        return math.nan
-    return math.nan if floor is None else float(floor)
