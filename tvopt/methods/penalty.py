@@ -23,7 +23,7 @@ from tvopt.packing import Array
 _RELAXATION = 1.6
 
 _LARGEST_CHEAP = 300_000  # nonzero coefficients; beyond, trials are short and there is no race
-_TRIAL_STEPS, _STEPS_TO_SOLVE, _NEAR = 50, 400, 0.02
+_TRIAL_STEPS, _STEPS_TO_SOLVE, _NEAR, _SLOWING = 50, 400, 0.02, 0.95
 _GUESSES, _STRIDE = 10, 10.0
 _SETTLED = 3.0  # a guess that changes λ by less than this factor is the last
 _RACES = 3  # each may double or halve λ
@@ -133,10 +133,14 @@ class _Trial:
         taken, weights = _TRIAL_STEPS // 2, self.tuning.metric**-0.5
         self.advance(taken)
         while 2 * taken <= most:
-            former = self._state.array * weights
-            self.advance(taken)
-            taken, state = 2 * taken, self._state.array * weights
-            if np.linalg.norm(state - former) <= _NEAR * np.linalg.norm(state):
+            path = [self._state.array * weights]
+            for steps in (taken // 2, taken - taken // 2):
+                self.advance(steps)
+                path.append(self._state.array * weights)
+            first, second = np.linalg.norm(np.diff(path, axis=0), axis=1)
+            taken, size = 2 * taken, np.linalg.norm(path[-1])
+            # A creep at a steady speed has far to go, however slow it is.
+            if first + second <= _NEAR * size and second <= _SLOWING * first + _ROUNDING * size:
                 return True
         return False
 

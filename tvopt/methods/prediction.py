@@ -15,7 +15,7 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.packing import Array
 
-# The predictor's few numbers. The last three are pairs: one for the first order, one for the second.
+# The predictor's few numbers. The last three are pairs, with one for each order.
 _TIME, _SPACING, _USUAL_SPACING, _ORDER, _CALM, _ROUGHNESS, _USUAL_RATE = range(7)
 _SLOPE_GAIN, _BEND_GAIN, _KEPT, _DOUBT, _PATIENCE, _LIMIT = 7, 8, 9, 10, 12, 14
 
