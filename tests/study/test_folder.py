@@ -88,6 +88,20 @@ def test_an_edit_that_changes_no_case_is_accepted(tmp_path, ramp):
     assert files(tmp_path / "cases") == before
 
 
+def test_a_method_that_names_parts_of_the_model_is_recognized(tmp_path):
+    def build(step, chosen=0):
+        x = cp.Variable(2)
+        limits = [x[0] <= tvopt.Parameter(signal=float), x[1] <= -1]
+        problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x)), limits)
+        return problem, [0, 1], tvopt.DualAscent(step=step, dualize=[limits[chosen]])
+
+    tvopt.sweep(build, STEPS, directory=tmp_path)
+    again = tvopt.sweep(lambda step: build(step), STEPS, directory=tmp_path)
+    assert again.summary()["failure"].isna().all()
+    with pytest.raises(tvopt.Error, match="different study"):
+        tvopt.sweep(lambda step: build(step, 1), STEPS, directory=tmp_path)
+
+
 def test_unseeded_noise_does_not_prevent_resuming(tmp_path, ramp):
     def build(step):
         return ramp(step, speed=np.random.default_rng().random())

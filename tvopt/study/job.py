@@ -11,7 +11,6 @@ from tvopt.methods.registry import as_method
 from tvopt.results.run import Run
 from tvopt.results.storage import load
 from tvopt.study.case import reason_of
-from tvopt.study.digest import digest
 from tvopt.study.grid import StudyError
 from tvopt.study.shelves import Shelf
 from tvopt.study.trial import Options, Trial, held_warnings
@@ -52,11 +51,12 @@ class Job:
 
     def content(self, arguments: Mapping[str, Any]) -> str:
         """A digest of what the case would run. It is built and sampled, but not tracked."""
-        return self._content(*self._build(arguments))
+        trial, method = self._build(arguments)
+        return trial.content(method)
 
     def _run(self, arguments: Mapping[str, Any], shelf: Shelf, outcome: Outcome) -> None:
         trial, method = self._build(arguments)
-        content, driver = self._content(trial, method), trial.driver(method)
+        content, driver = trial.content(method), trial.driver(method)
         outcome.references = trial.solve(shelf, progress=False)
         run = trial.run(driver)
         with tempfile.TemporaryDirectory() as folder:
@@ -70,7 +70,3 @@ class Job:
             raise StudyError(f"`build` must return (problem, times, method), not {built!r:.200}.")
         problem, times, method = built
         return Trial(problem, times, self.options), as_method(method) or "auto"
-
-    def _content(self, trial: Trial, method: Any) -> str:
-        times = trial.times
-        return digest(trial.key, times.kind, times.seconds, method, self.options)

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from tvopt.errors import MethodError, ModelError, TrackingWarning
+from tvopt.methods.options import Method
 from tvopt.model.model import Model
 from tvopt.packing import Array
 from tvopt.problem import Problem
@@ -81,6 +83,11 @@ class Trial:
         solver = dict(self.options.reference_options or {})
         return digest(_MODEL_DIGESTS[model], self._inputs.theta, blocks, len(self.times), solver)
 
+    def content(self, method: Any) -> str:
+        """The same for trials that would make the same run with this method."""
+        choices = self._located([method, self.options])
+        return digest(self.key, self.times.kind, self.times.seconds, choices)
+
     def driver(self, method: Any) -> Driver:
         return Driver(self._source, self._model, self._inputs, method, self.options.start)
 
@@ -111,6 +118,16 @@ class Trial:
         if is_worthwhile if options.certify is None else options.certify:
             run.certificate()
         return run
+
+    def _located(self, value: Any) -> Any:
+        """`value` with CVXPY's objects, whose ids vary, replaced by their places in the model."""
+        if isinstance(value, cp.Expression | cp.Constraint):
+            return [k for k, origin in enumerate(self._model.origins) if origin.matches(value)]
+        if isinstance(value, Method | Options):
+            return type(value), self._located(vars(value))
+        if isinstance(value, Mapping):
+            return self._located(list(value.items()))
+        return [self._located(each) for each in value] if isinstance(value, list | tuple) else value
 
     def _theta_at(self, row: int) -> Array:
         return self._inputs.theta_at(self._samples, row, self.times.at(row), self._inputs.theta)
