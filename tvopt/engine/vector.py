@@ -216,6 +216,7 @@ class Out(NamedTuple):
 
     size: int
     shape: tuple[int, int] | None = None
+    finite: bool = True
 
 
 def apply(action: Action, *operands: Any) -> Vector:
@@ -237,7 +238,8 @@ def apply_many(action: Action, *operands: Any) -> list[Vector]:
         Instruction(action, *views).execute()
         return [Vector(view.array) for view in results]
     stage.emit(action, *views)
-    return [Vector.of(Cell(view, stage)) for view in results]
+    finite = all(operand.finite for operand in operands if isinstance(operand, Out))
+    return [Vector.of(Cell(view, stage, finite)) for view in results]
 
 
 def unless(test: Kernel, operands: Sequence[Any], action: Action, *arguments: Any) -> None:
