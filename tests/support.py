@@ -15,7 +15,7 @@ METHODS = [
 ]
 
 
-def solve(objective, constraints=()):
+def solve(objective, constraints=(), **options):
     """Solves in place, leaving the values in the variables and constraints.
 
     On curved cones SCS gets more digits of the minimizer than an interior-point method does.
@@ -23,9 +23,9 @@ def solve(objective, constraints=()):
     problem = cp.Problem(objective, list(constraints))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver="SCS", eps_abs=1e-10, eps_rel=1e-10, max_iters=20_000)
+        problem.solve(solver="SCS", eps_abs=1e-10, eps_rel=1e-10, max_iters=20_000, **options)
         if problem.status != cp.OPTIMAL:
-            problem.solve(solver="CLARABEL")
+            problem.solve(solver="CLARABEL", **options)
     assert problem.status == cp.OPTIMAL
     return problem
 

@@ -16,11 +16,13 @@ from tvopt.compiler.reader import Reader
 from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
 from tvopt.errors import ModelError
-from tvopt.functions import LINEAR, NONPOS
+from tvopt.functions import LINEAR, NEG_ENTR, NEG_LOG, NONPOS
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.packing import Field
+
+_COMPARISONS = Equality, Inequality, cp.Zero, cp.NonNeg, cp.NonPos
 
 
 def compile_model(source: Source) -> Model:
@@ -29,7 +31,7 @@ def compile_model(source: Source) -> Model:
 
 class _Builder:
     def __init__(self, source: Source) -> None:
-        self.source, self.reader = source, Reader()
+        self.source, self.reader = source, Reader(source.signed_powers)
         self.sign = 1.0 if isinstance(source.objective, cp.Minimize) else -1.0
         self.terms: list[Term] = []
         self.origins: list[Origin] = []
@@ -75,9 +77,7 @@ class _Builder:
         size = self.reader.size
         with self.reader.apart() as terms:
             read(origin.source)
-        if not origin.is_constraint:
-            origin.is_lowered = any(term.function.is_set for term in terms)
-        elif isinstance(origin.source, Equality | Inequality | cp.Zero | cp.NonNeg | cp.NonPos):
+        if not origin.is_constraint or isinstance(origin.source, _COMPARISONS):
             origin.is_lowered = self.reader.size > size
         index = len(self.origins)
         self.terms += [replace(term, origins=np.full(term.count, index)) for term in terms]
@@ -94,6 +94,10 @@ class _Builder:
             if len(own):
                 kept = term if len(own) == term.count else term[groups[own] - top]
                 reader.terms.append(as_total_variation(replace(kept, weight=factors[own])))
+            if len(own) < term.count and term.function in (NEG_LOG, NEG_ENTR):
+                # An entry that has no weight still keeps its argument in the domain.
+                idle = np.delete(np.arange(term.count), groups[own] - top)
+                reader.terms.append(Term.of(NONPOS, -term.argument[idle]))
             top += term.count
         if len(affine.rows):
             reader.terms.append(Term.of(LINEAR, affine.real * self.sign))

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import Equality, Inequality
 
 from tvopt.compiler.origins import summands
 from tvopt.compiler.trees import describe, walk
@@ -27,6 +28,10 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
     nodes = list(walk([objective, *constraints]))
     for node in nodes:
         _check_node(node)
+    if any(map(_holds_nan, nodes)):
+        pieces = [*summands(objective.expr), *constraints]
+        spoiled = next(each for each in pieces if any(map(_holds_nan, walk([each]))))
+        raise ModelError(f"A constant in `{describe(spoiled)}` holds NaN. Correct its data.")
     if not any(isinstance(node, cp.Variable) for node in nodes):
         raise ModelError("The model has no variables, so there is nothing to track.")
 
@@ -38,8 +43,9 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
     for constraint in constraints:
         if not constraint.is_dcp():
             sides = " and ".join(_curvature(side) for side in constraint.args)
-            need = f"has sides that are {sides}; write affine == affine, or convex <= concave"
-            raise _not_dcp("A constraint", constraint, need)
+            is_comparison = isinstance(constraint, Equality | Inequality)
+            need = "affine == affine, or convex <= concave" if is_comparison else "affine ones"
+            raise _not_dcp("A constraint", constraint, f"has {sides} sides, and needs {need}")
 
 
 def _check_node(node: Any) -> None:
@@ -55,11 +61,17 @@ def _check_node(node: Any) -> None:
             f"The constraint `{describe(node)}` is discrete, and running methods need a convex "
             "problem. Relax it to an interval."
         )
-    for argument in node.args if not isinstance(node, cp.Variable) else ():
-        if isinstance(argument, cp.Constant):
-            value = argument.value
-            if np.isnan(value.data if sp.issparse(value) else value).any():
-                raise ModelError(f"A constant in `{describe(node)}` holds NaN. Correct its data.")
+    if isinstance(node, cp.Power) and node.p_used is None and not node.is_constant():
+        raise ModelError(
+            f"The power of `{describe(node.args[0])}` has the parameter {node.p.name()} as its "
+            "exponent, which is not DCP. Use a number."
+        )
+
+
+def _holds_nan(node: Any) -> bool:
+    if not isinstance(node, cp.Constant):
+        return False
+    return np.isnan(node.value.data if sp.issparse(node.value) else node.value).any()
 
 
 def _not_dcp(where: str, root: Any, complaint: str) -> ModelError:

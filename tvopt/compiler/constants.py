@@ -50,6 +50,8 @@ def _elementwise(action: Kernel) -> Callable[..., Affine]:
 def _power(reader: "Reader", atom: Any, x: Affine) -> Affine:
     if atom.p_used == 1:
         return x
+    if id(atom) in reader.signed_powers:
+        return reader.slots.derive(derived.whole_power, x.size, x, float(atom.p_used))
     exponent = reader.read(atom.p) if atom.p_used is None else float(atom.p.value)
     return reader.slots.derive(derived.power, x.size, x, exponent)
 

@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as TO_REAL
-from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 
 from tvopt import functions as fn
 from tvopt.compiler.leaves import bounds_of, triangle_packing
@@ -20,6 +19,11 @@ from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import interleave, svec
 from tvopt.model.terms import NOWHERE, Term
 from tvopt.packing import Array, Packing
+
+try:
+    from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone as Approximation
+except ImportError:  # before CVXPY 1.9
+    from cvxpy.reductions.cone2cone.approximations import QuadApprox as Approximation
 
 if TYPE_CHECKING:
     from tvopt.compiler.reader import Reader
@@ -180,7 +184,7 @@ def _approximated(reader: "Reader", constraint: Any, multiplier: Multiplier) -> 
         values = [reader.read(each) for each in constraint.args]
         parts = ([reader.stand_in(getattr(v, part)) for v in values] for part in ("real", "imag"))
         [constraint], _ = TO_REAL[type(constraint)](constraint, *parts, {})
-    first, others = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
+    first, others = Approximation.CANON_METHODS[type(constraint)](constraint, constraint.args)
     for each in (first, *others):
         reader.require(each)
 
@@ -196,5 +200,5 @@ _RULES = {
     cp.ExpCone: _three_dimensional,
     cp.PowCone3D: _three_dimensional,
     cp.PowConeND: _power_cone,
-    **dict.fromkeys(ApproxCone2Cone.CANON_METHODS, _approximated),
+    **dict.fromkeys(Approximation.CANON_METHODS, _approximated),
 }

@@ -165,6 +165,7 @@ def _definite(matrix: Array) -> Array:
 
 
 _DOMAINS: list[tuple[Any, list[tuple[int, Callable[[Array], Array]]]]] = [
+    (cp.log1p, [(0, lambda x: np.maximum(x, -1.0))]),
     ((cp.GeoMean, cp.Pnorm, cp.entr, cp.xexp, cp.log), [(0, _nonnegative)]),
     ((cp.rel_entr, cp.kl_div), [(0, _nonnegative), (1, _positive)]),
     (cp.quad_over_lin, [(1, _positive)]),

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.concatenate import Concatenate
 from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
@@ -183,17 +185,17 @@ _REARRANGING = (
 )
 
 RULES: dict[type, Callable[..., Affine]] = {
-    cp.AddExpression: lambda _, atom, *xs: Affine.total([x.broadcast(atom.shape) for x in xs]),
+    AddExpression: lambda _, atom, *xs: Affine.total([x.broadcast(atom.shape) for x in xs]),
     NegExpression: lambda _, atom, x: -x,
     Wrap: lambda _, atom, x: x,
     cp.real: lambda _, atom, x: x.real,
     cp.imag: lambda _, atom, x: x.imag,
     cp.conj: lambda _, atom, x: x.with_values(x.values.conj()),
-    cp.Sum: total,
+    Sum: total,
     cp.Trace: _trace,
     cp.cumsum: _cumsum,
     cp.multiply: lambda reader, atom, left, right: times(reader, left, right, atom.shape),
-    cp.MulExpression: _matmul,
+    MulExpression: _matmul,
     DivExpression: _divide,
     cp.kron: _kron,
     cp.conv: _convolve,

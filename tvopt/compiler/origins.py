@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from tvopt.compiler.trees import describe, walk
@@ -53,7 +55,7 @@ def summands(expression: Any) -> list[Any]:
 def _parts(node: Any) -> list[Any]:
     if node.is_affine():
         return [node]
-    if isinstance(node, cp.AddExpression):
+    if isinstance(node, AddExpression):
         even = all(each.size == node.size for each in node.args)
         return list(node.args) if even else [node]
     position = _carrier(node)
@@ -68,7 +70,7 @@ def _parts(node: Any) -> list[Any]:
 
 def _carrier(node: Any) -> int | None:
     """Which argument holds the variables, if the node only scales or adds up that argument."""
-    if isinstance(node, NegExpression | cp.Sum | DivExpression):
+    if isinstance(node, NegExpression | Sum | DivExpression):
         return 0
     if isinstance(node, cp.multiply):
         return int(node.args[0].is_constant())

@@ -1,7 +1,7 @@
 """Reads CVXPY expressions as affine arrays, collecting the terms that they need."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler import atoms, constants, constraints, linear, lowering
+from tvopt.compiler.identities import simplified
 from tvopt.compiler.leaves import packing_of
 from tvopt.functions import ZERO, Function
 from tvopt.model.affine import Affine
@@ -21,7 +22,8 @@ _PLACEHOLDER = 2**40
 
 
 class Reader:
-    def __init__(self) -> None:
+    def __init__(self, signed_powers: Container[int]) -> None:
+        self.signed_powers = signed_powers
         self.slots = Slots()
         self.size = self.user_size = 0
         self.terms: list[Term] = []
@@ -141,6 +143,8 @@ class Reader:
             return special(self, node)
         if affine := _rule(linear.RULES, node):
             return affine(self, node, *(self.read(each, catalogue) for each in node.args))
+        if (simpler := simplified(node)) is not None:
+            return self.read(simpler, catalogue)
 
         arguments = [self.read(each) for each in node.args]
         is_complex = any(each.is_complex() for each in node.args)

@@ -46,16 +46,15 @@ class Resolver:
             warnings.simplefilter("ignore")
             self.problem = _Problem(self.copy.objective, list(self.copy.constraints))
         entries = sum(field.size for field in model.coefficients)
-        self._route = {"ignore_dpp": entries > _LARGEST_COMPILED or not self.problem.is_dpp()}
+        # Compiled, an odd power would keep its base from being negative.
+        is_cheap = entries <= _LARGEST_COMPILED and not source.signed_powers
+        self._route = {"ignore_dpp": not (is_cheap and self.problem.is_dpp())}
 
     def __call__(self, theta: Array, solver: Any, options: Mapping[str, Any]) -> Answer:
         assign(self.copy.parameters, self.model.parameters, theta)
-        try:
-            status = self._status(solver, options)
-        except (AssertionError, AttributeError):  # some atoms trip CVXPY's shortcuts
-            self._route = _PLAINEST
-            status = self._status(solver, options)
-
+        for variable in self.copy.variables:
+            variable.value = None  # some atoms would compute with the last solution, and fail
+        status = self._status(solver, options)
         model, duals = self.model, np.full(self.model.dual_size, np.nan)
         if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return Answer(status, np.nan, np.full(model.user_size, np.nan), duals)
@@ -71,6 +70,14 @@ class Resolver:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 self.problem.solve(solver, **{"warm_start": False, **self._route, **options})
+        except (AssertionError, AttributeError, LookupError, NotImplementedError) as fault:
+            if self._route is _PLAINEST:
+                raise MethodError(
+                    f"CVXPY fails on this model ({fault!r}), so there is no reference. "
+                    "It can still be tracked without one."
+                ) from fault
+            self._route = _PLAINEST  # some atoms trip CVXPY's shortcuts
+            return self._status(solver, options)
         except TypeError as refusal:
             raise MethodError(f"The reference solver refuses its options: {refusal}") from None
         except (cp.SolverError, ValueError) as refusal:

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.leaves import leaves, store
-from tvopt.compiler.trees import clone
+from tvopt.compiler.trees import clone, walk
 from tvopt.packing import Array, Field
 
 
@@ -25,6 +26,27 @@ class Source:
     def parameters(self) -> list[Any]:
         return leaves(cp.Parameter, [self.objective, *self.constraints])
 
+    @cached_property
+    def signed_powers(self) -> set[int]:
+        """The ids of whole powers of parameters, such as p³, whose base may be negative.
+
+        CVXPY counts them as nonnegative. Where convexity rests on that, none is returned.
+        """
+        roots, found = [self.objective, *self.constraints], set()
+
+        def unsigned(node: Any) -> Any:
+            if _is_whole_power_of_parameters(node):
+                found.add(id(node))
+                if node.p_used % 2:
+                    return cp.Parameter(node.shape)
+            if isinstance(node, PartialProblem) or not node.args or not node.parameters():
+                return node
+            return node.copy([unsigned(each) for each in node.args])
+
+        if not any(map(_is_whole_power_of_parameters, walk(roots))):
+            return set()
+        return found if all(unsigned(root).is_dcp() for root in roots) else set()
+
     def copy(self) -> "Source":
         return Source(*clone((self.objective, self.constraints)))
 
@@ -32,3 +54,9 @@ class Source:
 def assign(targets: Sequence[Any], fields: Sequence[Field], flat: Array) -> None:
     for leaf, field in zip(targets, fields, strict=True):
         store(leaf, field.parts[0], flat[field.span])
+
+
+def _is_whole_power_of_parameters(node: Any) -> bool:
+    if not isinstance(node, cp.Power) or node.p_used in (None, 0, 1, 2) or node.p_used % 1:
+        return False
+    return node.is_constant() and not node.args[0].is_nonneg()

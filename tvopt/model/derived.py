@@ -14,6 +14,12 @@ def power(out: Floats, x: Floats, p: float) -> None:
 
 
 @kernel
+def whole_power(out: Floats, x: Floats, p: float) -> None:
+    for i in range(len(out)):
+        out[i] = x[i] ** p
+
+
+@kernel
 def exp(out: Floats, x: Floats) -> None:
     for i in range(len(out)):
         out[i] = math.exp(x[i])

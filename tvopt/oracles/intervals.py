@@ -16,8 +16,8 @@ from tvopt.packing import Array
 
 _TOLERANCE = 1e-9
 _CROSSED = (
-    "The problem is infeasible at some samples: a lower bound exceeds an upper bound, or a "
-    "constraint that no variable enters is false. See the `violation` column."
+    "The problem is infeasible at some samples: a lower bound exceeds an upper bound, a radius "
+    "is negative, or a constraint that no variable enters is false. See the `violation` column."
 )
 
 
@@ -30,7 +30,7 @@ class Intervals:
         self.signs = self.rows.weight.at(np.ones(1))
         starts = indices(self.entries.searchsorted(np.arange(size + 1)))
         self._operands = starts, slopes[order].stored(), values.vector(self.rows.argument).stored()
-        outs = Out(size), Out(size), Out(1)
+        outs = Out(size, finite=False), Out(size, finite=False), Out(1)
         self.lower, self.upper, excess = apply_many(_intersect, *outs, *self._operands)
         warn_if_positive(excess, values)
 
@@ -52,8 +52,17 @@ class Intervals:
         """Credits each entry of a normal vector to the row that gives its active bound."""
         if (self.rows.targets == NOWHERE).all():
             return Vector.zeros(size)
-        shares = apply(_credit, Out(self.rows.count), normal, *self._operands)
-        return report(shares * self.signs, self.rows.targets, size)
+        if not (self.lower.is_constant and self.upper.is_constant):
+            return report(self._shares(normal) * self.signs, self.rows.targets, size)
+        # Fixed bounds are credited linearly on either side of zero.
+        ones = np.ones(len(normal))
+        above = apply(arithmetic.clip, Out(len(normal)), normal, 0 * ones, np.inf * ones)
+        up, down = (self._shares(Vector(side * ones)).array * self.signs for side in (1, -1))
+        targets, entries = self.rows.targets, self.entries
+        return report((up + down) * above[entries] - down * normal[entries], targets, size)
+
+    def _shares(self, normal: Vector) -> Vector:
+        return apply(_credit, Out(self.rows.count), normal, *self._operands)
 
 
 def report(multipliers: Vector, targets: Array, size: int) -> Vector:

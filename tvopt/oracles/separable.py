@@ -11,7 +11,7 @@ from tvopt.functions.separable import knapsack, nearest_slope, prox_kink, prox_k
 from tvopt.model.rows import directions
 from tvopt.model.terms import NOWHERE, Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.intervals import Intervals, report
+from tvopt.oracles.intervals import Intervals, report, warn_if_positive
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import Role, linear_rows, roles
 from tvopt.packing import Array
@@ -66,7 +66,8 @@ class Separable:
             return duals
         normal = subgradient - self.knapsacks.normal(multipliers)
         for curve in self.curves:
-            normal -= curve.gradient(u[curve.columns]).scattered(curve.columns, len(u))
+            slope = curve.slope(u[curve.columns], normal[curve.columns])
+            normal -= slope.scattered(curve.columns, len(u))
         return duals + self.bounds.duals(normal - self.kinks.slope(u, normal), size)
 
 
@@ -79,6 +80,8 @@ class _Composed:
         self.a, self.b = values.vector(slopes).stored(), values.vector(term.argument).stored()
         self.inverse = apply(arithmetic.reciprocal_or_zero, Out(len(self.a)), self.a)
         self.weight = values.vector(term.weight)
+        if term.function.data == ("radius",):
+            warn_if_positive((-values.vector(term.data[0])).max(), values)
         firsts = term.starts[:-1]
         self.step = self.weight * (self.a * self.a * step[self.columns])[firsts]
 
@@ -91,10 +94,15 @@ class _Composed:
             return (y - self.b) * self.inverse
         return apply(_solve_or_keep, Out(len(v)), y, self.a, self.b, v)
 
-    def gradient(self, u: Vector) -> Vector:
-        assert self.term.function.gradient is not None
-        slope = apply(self.term.function.gradient, Out(len(u)), self.a * u + self.b, *self.tail)
-        return self.weight * self.a * slope
+    def slope(self, u: Vector, target: Vector) -> Vector:
+        """The subgradient at u that is nearest to `target`."""
+        function, y = self.term.function, (self.a * u + self.b).stored()
+        assert function.gradient is not None
+        gradient = apply(function.gradient, Out(len(u)), y, *self.tail)
+        if function.smoothness is not None:
+            return self.weight * self.a * gradient
+        operands = y, gradient, self.weight, self.a, self.b, target
+        return apply(_slope_on_half_line, Out(len(u)), *operands)
 
     def duals(self, subgradient: Vector, size: int) -> Vector:
         term = self.term
@@ -186,6 +194,18 @@ def _replace(u: Vector, columns: Array, part: Vector) -> Vector:
 def _solve_or_keep(out: Floats, y: Floats, a: Floats, b: Floats, v: Floats) -> None:
     for i in range(len(out)):
         out[i] = v[i] if a[i] == 0.0 else (y[i] - b[i]) / a[i]
+
+
+@kernel
+def _slope_on_half_line(
+    out: Floats, y: Floats, gradient: Floats, w: Floats, a: Floats, b: Floats, target: Floats
+) -> None:
+    """Where y is 0 to rounding, the edge of the domain pushes back as hard as is needed."""
+    for i in range(len(out)):
+        if y[i] > 1e-14 * abs(b[i]):
+            out[i] = w[i] * a[i] * gradient[i]
+        else:
+            out[i] = target[i] if a[i] * target[i] < 0.0 else 0.0
 
 
 @kernel

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.vector import Out, Vector, apply, concatenate
-from tvopt.functions import PRODUCT, SQUARE
+from tvopt.functions import NEG_ENTR, NEG_LOG, NONPOS, PRODUCT, SQUARE
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.smooth import Smooth
@@ -26,11 +27,14 @@ def measure(values: Values, x: Vector) -> tuple[Vector, Vector]:
         elif term.function == SQUARE:
             y = values.evaluate(term.argument, x).stored()
             cost += y.dot(values.vector(term.weight) * y)
+        elif term.function in (NEG_LOG, NEG_ENTR):
+            inside, outside = _on_half_line(term, values, x)
+            cost, violations = cost + inside, [*violations, outside]
         else:
             cost += _each_group(term, values, x).dot(values.vector(term.weight))
     if model.measure_lowered is not None:
         theta = values.parameters()
-        found = apply(model.measure_lowered, Out(2), x[: model.user_size], theta)
+        found = apply(model.measure_lowered, Out(2, finite=False), x[: model.user_size], theta)
         cost, violations = cost + found[:1], [*violations, found[1:]]
     return cost * model.sign, concatenate(violations).max()
 
@@ -38,6 +42,21 @@ def measure(values: Values, x: Vector) -> tuple[Vector, Vector]:
 def _each_group(term: Term, values: Values, x: Vector) -> Vector:
     y = values.evaluate(term.argument, x)
     return apply(term.function.value, Out(term.count), y, *values.tail(term))
+
+
+def _on_half_line(term: Term, values: Values, x: Vector) -> tuple[Vector, Vector]:
+    """A negative argument counts as 0, and as a violation."""
+    y = values.evaluate(term.argument, x).stored()
+    each = apply(term.function.value, Out(len(y)), apply(NONPOS.value, Out(len(y)), y))
+    return apply(_weighted_total, Out(1), each, values.vector(term.weight)), (-y).max()
+
+
+@kernel
+def _weighted_total(out: Floats, costs: Floats, weights: Floats) -> None:
+    out[0] = 0.0
+    for i in range(len(costs)):
+        if weights[i] != 0.0:  # the cost may be infinite
+            out[0] += weights[i] * costs[i]
 
 
 def _quadratic_form(term: Term, values: Values, x: Vector) -> Vector:

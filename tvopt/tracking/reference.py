@@ -11,8 +11,10 @@ import numpy as np
 
 from tvopt.compiler.solving import Answer, Resolver
 from tvopt.compiler.source import Source
+from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, TrackingWarning
 from tvopt.model.model import Model
+from tvopt.model.values import Values
 from tvopt.oracles.conic import TOLERANCES
 from tvopt.packing import Array
 from tvopt.results.run import Run
@@ -21,7 +23,7 @@ from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.pacing import check_memory, chunks
 
 _SMALL = 1e-2  # a cost, or a squared norm of the minimizer
-_FINEST_GAP = 1e-20
+_FINEST_GAP = 1e-26
 
 _DEFAULT_ATTEMPTS: list[tuple[str, dict[str, Any]]] = [
     (cp.CLARABEL, TOLERANCES),
@@ -94,7 +96,7 @@ class Snapshots:
 
     def _sharpened(self, answer: Answer, theta: Array) -> Answer:
         """Clarabel's relative gap is absolute for costs below 1, so small solutions lose digits."""
-        scale = min(abs(answer.objective), answer.x @ answer.x)
+        scale = min(abs(answer.objective), float(answer.x @ answer.x))
         if scale > _SMALL:
             return answer
         gap = max(scale * TOLERANCES["tol_gap_rel"], _FINEST_GAP)
@@ -115,7 +117,9 @@ def solve_all(
         for rows in chunks(len(times), model.slots.count, 1.0, progress):
             samples = inputs.sample(times[rows], inputs.theta)
             for row in range(samples.length):
-                snapshots.solve(inputs.theta_at(samples, row, times.at(done), inputs.theta), done)
+                theta = inputs.theta_at(samples, row, times.at(done), inputs.theta)
+                _check_derived(model, theta, times.at(done))
+                snapshots.solve(theta, done)
                 done += 1
             if samples.error is not None:
                 raise samples.error
@@ -124,6 +128,15 @@ def solve_all(
         raise
     snapshots.warn_of_failures(times)
     return snapshots.as_run(times)
+
+
+def _check_derived(model: Model, theta: Array, t: Any) -> None:
+    """CVXPY would take a quotient by zero for zero, and call the answer optimal."""
+    try:
+        if model.slots.derivations:
+            Values(model, model.slots.complete(theta)).check_constants()
+    except Halt as halt:
+        raise halt.kind(f"At t = {t}, {halt.message}") from None
 
 
 def _attempts(options: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:

@@ -1,0 +1,30 @@
+"""Older releases of CVXPY lack a few forms, or solve them wrongly, and so cannot judge them."""
+
+import cvxpy as cp
+import pytest
+from packaging.version import Version
+
+FIRST_RIGHT_IN = {
+    "1.9.0": [
+        "test_attributes[moving_bounds]",
+        "test_attributes[stack_of_psd]",
+        "test_three_axes_and_broadcasting[axes]",
+        "test_redundant_rows[empty]",
+    ],
+    "1.9.2": [
+        "test_hermitian_matrices[semidefinite]",
+        "test_hermitian_matrices[moving_bound]",
+        "test_three_axes_and_broadcasting[stacked_product]",
+    ],
+    "1.9.4": [
+        "test_an_atom_reaches_the_optimum[quantum_cond_entr]",
+        "test_an_atom_reaches_the_optimum[quantum_rel_entr]",
+        "test_complex_vectors[denominator]",
+    ],
+}
+
+
+def pytest_runtest_setup(item):
+    for release, names in FIRST_RIGHT_IN.items():
+        if item.name in names and Version(cp.__version__) < Version(release):
+            pytest.skip(f"plain CVXPY gets this right from {release} on")
