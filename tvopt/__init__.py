@@ -1,5 +1,6 @@
 """Track convex problems that change over time, one cheap step a sample."""
 
+from tvopt import theory
 from tvopt.errors import (
     DivergenceError,
     Error,
@@ -13,6 +14,7 @@ from tvopt.methods.bounds import Ball, Box
 from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
+from tvopt.network.network import Network
 from tvopt.problem import Problem
 from tvopt.results.run import Run
 from tvopt.results.storage import load
@@ -21,6 +23,7 @@ from tvopt.signals.table import Table
 from tvopt.study.compare import compare
 from tvopt.study.study import Study
 from tvopt.study.sweep import sweep
+from tvopt.theory.iteration import iterate
 from tvopt.tracking.tracker import Tracker
 
 __all__ = [
@@ -34,6 +37,7 @@ __all__ = [
     "ForwardBackward",
     "MethodError",
     "ModelError",
+    "Network",
     "Parameter",
     "Problem",
     "ProjectedGradient",
@@ -45,6 +49,8 @@ __all__ = [
     "Tracker",
     "TrackingWarning",
     "compare",
+    "iterate",
     "load",
     "sweep",
+    "theory",
 ]

@@ -12,7 +12,7 @@ from tvopt.theory.certificate import rate_text
 
 _TRACKING = (
     "{state} stays within δ/(1 − L) of the fixed point {state}* in the long run, if that drifts by "
-    "at most δ a sample (Theorem 3.1b), and `error_bound` needs no reference"
+    "at most δ a sample (Theorem 3.1b)"
 )
 _MEAN_RESIDUAL = (
     "the mean squared residual tends to at most δ(4X + δ)·α/(1 − α), for a drift δ and states of "
@@ -70,7 +70,7 @@ def _constants(
     alpha = float(splitting.alpha(recursion.stride.array, tuning.relaxation)[0])
     if splitting.obstacle:
         return alpha, None
-    return alpha, float(recursion.contraction(tuning, thorough=True).rate.array[0])
+    return alpha, float(recursion.analysis(tuning)(True).rate.array[0])
 
 
 def _rate(rate: float, splitting: Splitting) -> str:

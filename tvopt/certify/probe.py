@@ -7,9 +7,9 @@ import numpy as np
 
 from tvopt.certify.trail import Stretch
 from tvopt.engine.program import Program
-from tvopt.engine.vector import Vector, concatenate
+from tvopt.engine.vector import Vector
 from tvopt.methods.iteration import iterate
-from tvopt.methods.rates import Contraction, number
+from tvopt.methods.rates import never_contracts, number
 from tvopt.methods.splitting import Point, Splitting
 from tvopt.model.values import Values
 from tvopt.packing import Array
@@ -66,7 +66,7 @@ class Probe:
         for name, variable in self._given.items():
             variable.array[:] = (seen | {"fixed": fixed})[name]
         self._stepping.run()
-        stride, rate, before, after, staleness, *costs = self._numbers.array
+        stride, rate, before, after, staleness, *costs = (n.array[0] for n in self._numbers)
         start, state, image, moved = seen["start"], seen["state"], *self._images
 
         drift, norm = 0.0, self._norm
@@ -75,6 +75,7 @@ class Probe:
         self._former = fixed, state
         size = max(norm(state), norm(fixed))
         relaxation = self.stretch.tuning.relaxation
+        x, accuracy = self._decision.array, self.splitting.accuracy
         gap, gap_before = self._gaps(costs, start)
         return Reading(
             steps=seen["steps"][0],
@@ -88,10 +89,10 @@ class Probe:
             drift=drift,
             # A stale shadow moves the step by relaxation · staleness, and L ≥ 1 − relaxation/2.
             slip=2 * max(1, relaxation / (2 - relaxation)) * staleness,
-            defect=norm(moved.array - fixed) + self.splitting.accuracy * size,
+            defect=norm(moved.array - fixed) + accuracy * size,
             excluded=norm(moved.array - image.array) / (norm(image.array) or 1.0),
             size=size,
-            disagreement=np.linalg.norm(self._decision.array - reference),
+            disagreement=np.linalg.norm(x - reference) + accuracy * np.linalg.norm(x),
             gap=gap,
             gap_before=gap_before,
         )
@@ -115,9 +116,7 @@ class Probe:
         decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved).x
         self._decision = decision[: splitting.model.user_size].stored()
 
-        contraction = Contraction(number(1.0), number(0.0), number(0.0))
-        if not splitting.obstacle:
-            contraction = recursion.contraction(tuning, thorough=True)
+        contraction = (never_contracts if splitting.obstacle else recursion.analysis(tuning))(True)
         self._reach = contraction.reach
         staleness = number(0.0)
         if not splitting.starts_from_own_shadow:
@@ -129,7 +128,7 @@ class Probe:
                 costs.append(objective * splitting.model.sign)
             costs.append(violation)
         numbers = [recursion.stride, *contraction[:3], staleness, *costs]
-        self._numbers = concatenate([each.stored() for each in numbers]).stored()
+        self._numbers = [each.stored() for each in numbers]
         self._stepping = Program(values.tape.cut())
 
     def _find_fixed_point(self, theta: Array) -> Array:

@@ -3,36 +3,27 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tvopt.engine.kernel import Floats, kernel
-from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Vector, concatenate
 from tvopt.errors import MethodError
 from tvopt.functions import ZERO
+from tvopt.methods.admm_rates import BlockAnalysis, Side
 from tvopt.methods.blocks import Blocks, compiler_blocks, user_blocks
 from tvopt.methods.options import Method, as_tuple
 from tvopt.methods.penalty import PenaltySplitting
-from tvopt.methods.rates import (
-    SLOWEST,
-    Contraction,
-    number,
-    reflection_rate,
-    row_gram,
-    smooth_spectrum,
-    spectrum,
-)
+from tvopt.methods.rates import Analysis
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning, solve_exactly
-from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.curvature import Curvature
 from tvopt.oracles.intervals import report
 from tvopt.oracles.minimizer import Minimizer
-from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
@@ -59,19 +50,6 @@ class ADMM(Method):
     def _split(self, model: Model) -> Splitting:
         blocks = compiler_blocks(model) if self.blocks is None else user_blocks(model, self.blocks)
         return ADMMSplitting(self, model, blocks, by_compiler=self.blocks is None)
-
-
-class Side(NamedTuple):
-    """One block: its function, its matrix in the coupling, and which unknowns are reported."""
-
-    name: str
-    terms: Terms
-    rows: Affine
-    reported: Array
-
-    @property
-    def size(self) -> int:
-        return len(self.reported)
 
 
 class ADMMRecursion(Recursion):
@@ -104,39 +82,10 @@ class ADMMRecursion(Recursion):
 
         return Solution(self.blocks.unknowns(x.x, z.x), duals)
 
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        rates = [
-            reflection_rate(self.step, self._dual(side, tuning, thorough), tuning.relaxation)
-            for side in self.splitting.smooth_sides
-        ]
-        rate = rates[0] if len(rates) == 1 else -(-concatenate(rates)).max()
-        if rate.is_constant and not rate.array[0] < SLOWEST:
-            return Contraction(rate, number(math.inf), number(math.inf))
-        x_gain, z_gain = (self._gain(side, thorough) for side in self.splitting.sides)
-        return Contraction(rate, before=x_gain, after=z_gain)
-
-    def _dual(self, side: Side, tuning: Tuning, thorough: bool) -> Curvature:
-        """σ²_min/M and σ²_max/m, which bound the curvature of one block's dual function."""
-        scale = np.ones(side.size)
-        if self.splitting.method.step is None:
-            fixed = Values(self.values.model, self.values.theta)
-            diagonal = Smooth(side.terms, side.size, fixed).ceiling.main_diagonal.array
-            scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        m, M = smooth_spectrum(Smooth(side.terms, side.size, self.values), scale, thorough)
-        gram = row_gram(self.values.matrix(side.rows, side.size), scale, tuning.metric)
-        bounds = apply(_dual_curvature, Out(2), m, M, *spectrum(gram, thorough))
-        return Curvature(bounds[:1], bounds[1:])
-
-    def _gain(self, side: Side, thorough: bool) -> Vector:
-        """How far a block moves with y: 1/√(λμ), for a subproblem with curvature μ."""
-        if not side.reported.any():
-            return number(0.0)
-        matrix = self.values.matrix(side.rows, side.size)
-        kept = side.reported.copy()
-        kept[matrix.columns] = True
-        quadratics = side.terms.where(is_quadratic).split_on(~kept)[1]
-        hessian = Smooth(quadratics, side.size, self.values).floor + Hessian.gram(matrix, self.rho)
-        return 1 / (self.step * spectrum(hessian.restricted(kept), thorough).least).sqrt()
+    def analysis(self, tuning: Tuning) -> Analysis:
+        splitting = self.splitting
+        sides, z_first = (splitting.sides, splitting.smooth_sides), bool(splitting.method.bound)
+        return BlockAnalysis(*sides, self.values, tuning, self.step, z_first)
 
 
 class TextbookRecursion(ADMMRecursion):
@@ -166,18 +115,16 @@ class TextbookRecursion(ADMMRecursion):
         held, own = self.B @ shadow[:z_size], self.shadow(y).x[z_size:]
         return (self.rho * held).distance(self.rho * own)
 
-    def error_bound(self, outcome: Outcome, contraction: Contraction, tuning: Tuning) -> Vector:
+    def testify(self, witness: Vector, outcome: Outcome, tuning: Tuning, stage: Stage) -> None:
         """Banach's bound needs a step of T, and here z may come from an earlier g or from `start`.
 
         But the step did reflect v in f to give w, and the new shadow reflects y⁺ in g to give v⁺.
         At the fixed point w = y⁺ and v = v⁺, and the two mismatches bound the distance to it.
         """
-        z_size, y = self.blocks.z_size, outcome.before
-        v = y + 2 * self.rho * (self.B @ outcome.shadow_before[:z_size])
-        w = y + 2 / tuning.relaxation * (outcome.image - y)
-        next_v = outcome.state + 2 * self.rho * outcome.shadow.x[z_size:]
-        mismatches = outcome.state.distance(w), next_v.distance(v)
-        return apply(_mismatch_bound, Out(1), *mismatches, tuning.relaxation, *contraction[:3])
+        z_size, held = self.blocks.z_size, outcome.shadow_before
+        Bz = held[z_size:] if self.B.is_constant else self.B @ held[:z_size]
+        operands = witness, outcome.before, outcome.state, Bz, outcome.shadow.x[z_size:], self.step
+        stage.emit(_mismatches, *(each.view for each in operands), tuning.relaxation)
 
 
 class BoundedRecursion(ADMMRecursion):
@@ -195,11 +142,6 @@ class BoundedRecursion(ADMMRecursion):
 
     def decide(self, y: Vector, shadow: Solution, decided: Solution) -> Solution:
         return decided
-
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        rate, x_gain, z_gain, _ = super().contraction(tuning, thorough)
-        gains = concatenate([x_gain, z_gain])  # both blocks come from y before the step
-        return Contraction(rate, before=gains.dot(gains).sqrt(), after=number(0.0))
 
 
 class ADMMSplitting(PenaltySplitting):
@@ -264,7 +206,9 @@ class ADMMSplitting(PenaltySplitting):
         return z, solved.duals(self.state_size), blocks.unknowns(x, z)
 
     def reach(self, z: Array, values: Values) -> Array:
-        return (values.matrix(self.blocks.B, len(z)) @ Vector(z)).array
+        """Bz."""
+        rows, columns, entries = self.blocks.B.pattern
+        return np.bincount(rows, entries.at(values.theta) * z[columns], self.state_size) + 0.0
 
     def balance(
         self, primal: Array, dual: Array, metric: Array, values: Values
@@ -288,15 +232,13 @@ class ADMMSplitting(PenaltySplitting):
 
 
 @kernel
-def _dual_curvature(out: Floats, m: float, M: float, least: float, greatest: float) -> None:
-    out[0], out[1] = (least / M, greatest / m) if m > 0.0 else (0.0, math.inf)
-
-
-@kernel
-def _mismatch_bound(
-    out: Floats, in_y: float, in_v: float, relaxation: float, rate: float, x: float, z: float
+def _mismatches(
+    out: Floats, y: Floats, next_y: Floats, Bz: Floats, next_Bz: Floats, step: float, gamma: float
 ) -> None:
-    """The two reflections together contract by 1 − 2(1 − rate)/relaxation."""
-    distance = (in_y + in_v) * relaxation / (2 * (1 - rate))
-    bound = math.sqrt((x * (distance + in_v)) ** 2 + (z * distance) ** 2)
-    out[0] = bound if rate < SLOWEST and bound < math.inf else math.nan
+    """With the relaxation γ, the two reflections together contract by 1 − 2(1 − L)/γ."""
+    moved, in_v = 0.0, 0.0
+    for i in range(len(y)):
+        moved += (next_y[i] - y[i]) ** 2
+        in_v += (next_y[i] - y[i] + 2 * step * (next_Bz[i] - Bz[i])) ** 2
+    in_y, in_v = (2 / gamma - 1) * math.sqrt(moved), math.sqrt(in_v)
+    out[0], out[1], out[2] = (in_y + in_v) * gamma / 2, in_v, 0.0

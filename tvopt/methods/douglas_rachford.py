@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tvopt.engine.vector import Vector, concatenate
+from tvopt.engine.vector import Vector
 from tvopt.functions import ZERO
 from tvopt.methods.choosing import chosen_terms, closed_split
 from tvopt.methods.options import Method
 from tvopt.methods.penalty import PenaltySplitting
-from tvopt.methods.rates import Contraction, number, reflection_rate, smooth_spectrum
+from tvopt.methods.rates import Analysis, Contraction, number, reflection_rate, smooth_spectrum
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning, solve_exactly
 from tvopt.model.affine import Affine
@@ -66,17 +67,8 @@ class ReflectionRecursion(Recursion):
     def decide(self, z: Vector, shadow: Solution, solved: Solution) -> Solution:
         return Solution(shadow.x, lambda size: shadow.duals(size) + solved.duals(size))
 
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        splitting, scale = self.splitting, np.sqrt(tuning.metric)
-        pieces = [Smooth(each, len(scale), self.values) for each in splitting.smooth_pieces]
-        rates = [
-            reflection_rate(self.step, smooth_spectrum(each, scale, thorough), tuning.relaxation)
-            for each in pieces
-        ]
-        rate = rates[0] if len(rates) == 1 else -(-concatenate(rates)).max()
-        # x is the prox of g at z, and a prox is nonexpansive.
-        after = number(scale[: splitting.model.user_size].max())
-        return Contraction(rate, before=number(0.0), after=after)
+    def analysis(self, tuning: Tuning) -> Analysis:
+        return partial(self.splitting.contraction, self.values, tuning, self.step)
 
 
 class ReflectionSplitting(PenaltySplitting):
@@ -112,6 +104,17 @@ class ReflectionSplitting(PenaltySplitting):
         if self.smooth_pieces:
             return ""
         return f"f {self._roughness(self.pieces['f']) or 'is empty'}"
+
+    def contraction(
+        self, values: Values, tuning: Tuning, step: Vector, thorough: bool
+    ) -> Contraction:
+        scale = np.sqrt(tuning.metric)
+        pieces = [Smooth(each, self.state_size, values) for each in self.smooth_pieces]
+        curvatures = [smooth_spectrum(each, scale, thorough) for each in pieces]
+        rate = reflection_rate(step, curvatures, tuning.relaxation)
+        # x is the prox of g at z, and a prox is nonexpansive.
+        after = number(scale[: self.model.user_size].max())
+        return Contraction(rate, before=number(0.0), after=after)
 
     def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
         return ReflectionRecursion(self, values, step, metric)

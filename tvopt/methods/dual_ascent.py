@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,13 +20,14 @@ from tvopt.methods.gradient_steps import SLACK, gradient_step
 from tvopt.methods.options import Method
 from tvopt.methods.rates import (
     SLOWEST,
+    Analysis,
     Contraction,
     gradient_alpha,
     gradient_rate,
     image_of,
     number,
     row_gram,
-    spectrum,
+    smooth_spectrum,
 )
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.slater import slater_radius
@@ -116,25 +118,8 @@ class DualRecursion(Recursion):
     def stride(self) -> Vector:
         return self.step * self.curvature.greatest
 
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        splitting, (f, gram, scale) = self.splitting, self.moduli
-        M, greatest = f.greatest, self.curvature.greatest
-        if not all(map(is_quadratic, splitting.f.terms)):
-            ceiling = Smooth(splitting.f.terms, len(scale), self.values).ceiling
-            M = spectrum(ceiling.scaled(scale), thorough).greatest
-
-        least, reach = gram.least, None
-        may_be_redundant = not splitting.is_inequality.any() and splitting.method.bound is None
-        if may_be_redundant and least.is_constant:
-            # p moves only within the image of A, so the least nonzero σ is the one that counts.
-            is_singular = least.array[0] <= (1 - SLOWEST) * gram.greatest.array[0]
-            if is_singular and (found := image_of(self.A, scale, tuning.metric, thorough)):
-                reach, least = found[0], number(found[1])
-
-        dual = Curvature(least / M, greatest)
-        rate = gradient_rate(self.step, dual, tuning.relaxation, number(0.0))
-        gain = scale.max() * (greatest / f.least).sqrt()  # σ_max/m
-        return Contraction(rate, before=gain, after=number(0.0), reach=reach)
+    def analysis(self, tuning: Tuning) -> Analysis:
+        return partial(self.splitting.contraction, self.values, tuning, self.step, self.moduli)
 
 
 class DualSplitting(Splitting):
@@ -230,6 +215,29 @@ class DualSplitting(Splitting):
         message = _NOT_STRONGLY_CONVEX.format("every direction") + ". admm does not need that."
         unless(skip_if_at_most, (1e-14 * M - m, -1e-300), halt, MethodError, message)
         return Moduli(Curvature(m, M), curvature(row_gram(A, scale, tuning.metric), slack), scale)
+
+    def contraction(
+        self, values: Values, tuning: Tuning, step: Vector, moduli: Moduli, thorough: bool
+    ) -> Contraction:
+        """`moduli` are those that the recursion knows, which have slack if a tuned step moves."""
+        (f, gram, scale), A = moduli, values.matrix(self.rows.argument, self.model.size)
+        has_slack = tuning.step is None and not step.is_constant
+        if (thorough and has_slack) or not all(map(is_quadratic, self.f.terms)):
+            smooth = smooth_spectrum(Smooth(self.f.terms, len(scale), values), scale, thorough)
+            f = smooth if thorough else Curvature(f.least, smooth.greatest)
+        if thorough and has_slack:
+            gram = curvature(row_gram(A, scale, tuning.metric))
+
+        reach, only_equalities = None, not self.is_inequality.any() and self.method.bound is None
+        if only_equalities and gram.least.is_constant:
+            # p moves only within the image of A, so the least nonzero σ is the one that counts.
+            is_singular = gram.least.array[0] <= (1 - SLOWEST) * gram.greatest.array[0]
+            if is_singular and (found := image_of(A, scale, tuning.metric, thorough)):
+                reach, gram = found[0], Curvature(number(found[1]), gram.greatest)
+
+        rate = gradient_rate(step, Moduli(f, gram, scale).dual, tuning.relaxation, number(0.0))
+        gain = scale.max() * gram.greatest.sqrt() / f.least  # σ_max/m
+        return Contraction(rate, before=gain, after=number(0.0), reach=reach)
 
     def check(self, values: Values) -> None:
         self._check_convexity(values)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,14 @@ from tvopt.engine.vector import Vector
 from tvopt.functions import LINEAR
 from tvopt.methods.gradient_steps import SLACK, gradient_step
 from tvopt.methods.options import Method
-from tvopt.methods.rates import Contraction, gradient_rate, number, spectrum
+from tvopt.methods.rates import (
+    Analysis,
+    Contraction,
+    gradient_rate,
+    number,
+    smooth_spectrum,
+    spectrum,
+)
 from tvopt.methods.scaling import stiffness
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
 from tvopt.model.model import Model
@@ -72,15 +80,8 @@ class PrimalRecursion(Recursion):
     def stride(self) -> Vector:
         return self.step * self.curvature.greatest
 
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        splitting, scale = self.splitting, np.sqrt(tuning.metric)
-        quadratics = splitting.g.terms.where(is_quadratic).split_on(splitting.model.auxiliary)[1]
-        g_least = number(0.0)
-        if quadratics:
-            g = Smooth(quadratics, splitting.state_size, self.values)
-            g_least = spectrum(g.floor.scaled(scale), thorough).least
-        rate = gradient_rate(self.step, self.curvature, tuning.relaxation, g_least)
-        return Contraction(rate, before=number(0.0), after=number(scale.max()))
+    def analysis(self, tuning: Tuning) -> Analysis:
+        return partial(self.splitting.contraction, self.values, tuning, self.step, self.curvature)
 
 
 class PrimalSplitting(Splitting):
@@ -108,6 +109,18 @@ class PrimalSplitting(Splitting):
         above = curvature(f.ceiling.scaled(scale), slack)
         below = above if f.floor is f.ceiling else curvature(f.floor.scaled(scale), slack)
         return Curvature(below.least, above.greatest)
+
+    def contraction(
+        self, values: Values, tuning: Tuning, step: Vector, f: Curvature, thorough: bool
+    ) -> Contraction:
+        """`f` is the curvature that the recursion knows, which has slack if a tuned step moves."""
+        size, scale = self.state_size, np.sqrt(tuning.metric)
+        if thorough and tuning.step is None and not step.is_constant:
+            f = smooth_spectrum(Smooth(self.f, size, values), scale, thorough)
+        quadratics = self.g.terms.where(is_quadratic).split_on(self.model.auxiliary)[1]
+        g_least = spectrum(Smooth(quadratics, size, values).floor.scaled(scale), thorough).least
+        rate = gradient_rate(step, f, tuning.relaxation, g_least)
+        return Contraction(rate, before=number(0.0), after=number(scale.max()))
 
     def check(self, values: Values) -> None:
         tuning = self.tune(values.theta)

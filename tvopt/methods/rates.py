@@ -1,9 +1,10 @@
-"""How fast a step contracts, and the bound on the error that follows with no reference.
+"""How fast a step contracts, and how far the decision moves with the state.
 
 Distances are in the tuning's norm. The scalar formulas serve both Python and the kernels.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from numba.extending import register_jitable
 
 from tvopt.engine.kernel import F, Floats, kernel
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.vector import Out, Vector, apply
+from tvopt.engine.vector import Out, Vector, apply, concatenate
 from tvopt.oracles.curvature import Curvature, curvature
 from tvopt.oracles.smooth import Hessian, Smooth
 from tvopt.packing import Array
@@ -19,10 +20,8 @@ from tvopt.packing import Array
 # Nearer 1 than this, a contraction cannot be told from rounding.
 SLOWEST = 1 - 1e-11
 
-# The largest matrices whose eigenvalues are computed only for the sake of `error_bound`: once,
-# and whenever they have moved by a fraction of their size.
-_AFFORDABLE_ONCE, _AFFORDABLE_MOVING, _SLACK = 500, 100, 0.05
-_LARGEST_DENSE = 2500
+# The largest constant matrices that are decomposed when nobody has asked for thoroughness.
+_AFFORDABLE, _LARGEST_DENSE = 500, 2500
 
 
 def _formula(function: F) -> F:
@@ -41,6 +40,14 @@ class Contraction(NamedTuple):
     after: Vector
     # Orthonormal columns that span where the scaled state can move, if not everywhere.
     reach: Array | None = None
+
+
+# Traces the `Contraction`. Unless told to be thorough, it adds little to a sample or to the start.
+Analysis = Callable[[bool], Contraction]
+
+
+def never_contracts(thorough: bool) -> Contraction:
+    return Contraction(number(1.0), number(math.inf), number(math.inf))
 
 
 def number(value: float) -> Vector:
@@ -85,25 +92,21 @@ def gradient_rate(step: Vector, f: Curvature, relaxation: float, g_least: Vector
     return apply(_gradient_rate, Out(1), step, *f, g_least, relaxation)
 
 
-def reflection_rate(step: Vector, smooth: Curvature, relaxation: float) -> Vector:
-    """L of Douglas-Rachford, given the curvature of either of its two functions."""
-    return apply(_reflection_rate, Out(1), step, *smooth, relaxation)
-
-
-def banach_bound(
-    contraction: Contraction, before: Vector, image: Vector, clipped: Vector, metric: Array
-) -> Vector:
-    """Bounds ‖x − x*‖ after a step to `image`, which a bounding set then moved by `clipped`."""
-    return apply(_banach_bound, Out(1), before, image, 1 / metric, clipped, *contraction[:3])
+def reflection_rate(step: Vector, smooth: list[Curvature], relaxation: float) -> Vector:
+    """L of Douglas-Rachford, given the curvature of one of its two functions, or of each."""
+    rates = [apply(_reflection_rate, Out(1), step, *each, relaxation) for each in smooth]
+    return rates[0] if len(rates) == 1 else -(-concatenate(rates)).max()
 
 
 def spectrum(hessian: Hessian, thorough: bool) -> Curvature:
     """Bounds on the eigenvalues. Unless `thorough`, they are loose where sharp ones cost much."""
-    limit = _AFFORDABLE_ONCE if hessian.is_constant else _AFFORDABLE_MOVING
-    if thorough or hessian.is_diagonal or hessian.size <= limit:
-        return curvature(hessian, _SLACK)
+    if thorough or hessian.is_diagonal or (hessian.is_constant and hessian.size <= _AFFORDABLE):
+        return curvature(hessian)
     if not hessian.is_constant:
-        return Curvature(number(0.0), number(math.inf))
+        least = -(-hessian.diagonal).max()
+        if least.is_zero:
+            return Curvature(least, number(math.inf))
+        return Curvature(least, hessian.main_diagonal.dot(Vector(np.ones(hessian.size))))
     diagonal, ones = hessian.diagonal.array, np.ones(hessian.size)
     explicit, root = abs(hessian.explicit.numbers()), abs(hessian.root.numbers())
     gershgorin = diagonal + explicit @ ones + root.T @ (root @ ones)
@@ -125,7 +128,7 @@ def row_gram(A: Matrix, scale: Array, metric: Array) -> Hessian:
 
 def image_of(A: Matrix, scale: Array, metric: Array, thorough: bool) -> tuple[Array, float] | None:
     """A basis of the image of that Ã, and its least nonzero σ²; None if they cost too much."""
-    shape, limit = (A.shape[0], len(scale)), _LARGEST_DENSE if thorough else _AFFORDABLE_ONCE / 2
+    shape, limit = (A.shape[0], len(scale)), _LARGEST_DENSE if thorough else _AFFORDABLE / 2
     if not A.is_constant or math.prod(shape) > limit**2:
         return None
     scaled = np.sqrt(metric)[:, None] * A.numbers().toarray()[:, : len(scale)] * scale
@@ -149,22 +152,3 @@ def _reflection_rate(
 ) -> None:
     factor = reflection_factor(step, least, greatest) if least > 0.0 else 1.0
     out[0] = 1 - relaxation * (1 - factor) / 2
-
-
-@kernel
-def _banach_bound(
-    out: Floats,
-    state: Floats,
-    image: Floats,
-    weights: Floats,
-    clipped: float,
-    rate: float,
-    before: float,
-    after: float,
-) -> None:
-    total = 0.0
-    for i in range(len(state)):
-        total += weights[i] * (image[i] - state[i]) ** 2
-    distance = math.sqrt(total) / (1 - rate)
-    bound = math.sqrt((before * distance) ** 2 + (after * (rate * distance + clipped)) ** 2)
-    out[0] = bound if rate < SLOWEST and bound < math.inf else math.nan

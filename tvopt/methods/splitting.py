@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvopt.engine.kernel import Floats, kernel
+from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.methods.options import Method
-from tvopt.methods.rates import Contraction, banach_bound, compose, gradient_alpha, number
+from tvopt.methods.rates import Analysis, compose, gradient_alpha, never_contracts, number
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
@@ -104,16 +106,17 @@ class Recursion(ABC):
         """Half the distance by which the state's own shadow would change its reflection."""
         return number(0.0)
 
-    @abstractmethod
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        """For a splitting with no `obstacle`. Unless `thorough`, it must cost little."""
+    def analysis(self, tuning: Tuning) -> Analysis:
+        """For a splitting with no `obstacle`. Unlike a recursion, it can be copied and pickled."""
+        return never_contracts
 
-    def error_bound(self, outcome: Outcome, contraction: Contraction, tuning: Tuning) -> Vector:
-        """Bounds ‖x − x*‖ by the last step alone, wherever that started."""
-        clipped, weights = number(0.0), tuning.metric**-0.5
-        if outcome.state is not outcome.image:
-            clipped = (outcome.state * weights).distance(outcome.image * weights)
-        return banach_bound(contraction, outcome.before, outcome.image, clipped, tuning.metric)
+    def testify(self, witness: Vector, outcome: Outcome, tuning: Tuning, stage: Stage) -> None:
+        """Traces three numbers a, b, c that place the last step, wherever that started.
+
+        It went from within a/(1 − L) + b of the fixed point to within a/(1 − L) + c.
+        """
+        views = (each.view for each in (witness, outcome.before, outcome.image, outcome.state))
+        stage.emit(_testify, *views, 1 / tuning.metric)
 
 
 class Splitting(ABC):
@@ -216,3 +219,13 @@ class Splitting(ABC):
 def solve_exactly(terms: Terms, size: int, values: Values) -> Solution:
     """Traces the minimizer, which is a constant at fixed values."""
     return Conic(terms, Hessian.zero(size), values)(Vector.zeros(size))
+
+
+@kernel
+def _testify(out: Floats, before: Floats, image: Floats, state: Floats, weights: Floats) -> None:
+    """Banach's bound for the step to `image`, which a bounding set then moved to `state`."""
+    moved, clipped = 0.0, 0.0
+    for i in range(len(state)):
+        moved += weights[i] * (image[i] - before[i]) ** 2
+        clipped += weights[i] * (state[i] - image[i]) ** 2
+    out[0], out[1], out[2] = math.sqrt(moved), 0.0, math.sqrt(clipped) - math.sqrt(moved)

@@ -65,10 +65,11 @@ class Run:
             times.flags.writeable = False
         return times
 
-    def value(self, variable: Any, *, agent: Any = None) -> Array:
+    def value(self, variable: Any = None, *, agent: Any = None) -> Array:
         """A copy of the trajectory of a variable, or of the one so named, with time first.
 
-        On a network it is the agreed estimate, and `agent` gives that agent's own instead.
+        A run's only variable need not be named. On a network it is the agreed estimate, and
+        `agent` gives that agent's own instead.
         """
         field = self._field(variable)
         if agent is None:
@@ -149,6 +150,8 @@ class Run:
         return tables.summary_html(self._title(), self._figures(), self._explain())
 
     def _field(self, variable: Any) -> Field:
+        if variable is None and len(self._variables) == 1:
+            return self._variables[0]
         return find_variable(variable, self._variables, self._omitted, by_name=self._is_loaded)
 
     def _explain(self) -> str | None:

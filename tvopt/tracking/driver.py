@@ -13,7 +13,7 @@ from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, ModelError, SignalError
 from tvopt.methods.options import settings_of
-from tvopt.methods.registry import plan
+from tvopt.methods.registry import Plan, plan
 from tvopt.methods.splitting import Tuning
 from tvopt.model.model import Model
 from tvopt.model.values import Alarm, Values
@@ -31,11 +31,15 @@ from tvopt.tracking.watch import Watch
 class Driver:
     """Steps and scales depend on the first sample, so the stepper is made when that arrives."""
 
+    stepper_type: type[Stepper] = Stepper
+
     def __init__(
         self, source: Source, model: Model, inputs: Inputs, method: Any, start: Any
     ) -> None:
         self.source, self.model, self.inputs = source, model, inputs
-        self.plan = plan(model, method, inputs.known_values(), inputs.coefficients_move)
+        if not isinstance(method, Plan):
+            method = plan(model, method, inputs.known_values(), inputs.coefficients_move)
+        self.plan = method
         self.splitting = self.plan.splitting
         self.settings = settings_of(self.splitting.method)
         self.solves_first = isinstance(start, str) and start == "solve"
@@ -145,7 +149,7 @@ class Driver:
         return functools.partial(explain, self.plan, self.inputs, state)
 
     def _replace(self, tuning: Tuning, theta: Array, feeds: list[Feed], position: Position) -> None:
-        stepper = Stepper(self.splitting, tuning, theta, feeds, position, self.alarm)
+        stepper = self.stepper_type(self.splitting, tuning, theta, feeds, position, self.alarm)
         if self.stepper is not None:
             stepper.inherit(self.stepper)
         self.stepper = stepper

@@ -109,6 +109,9 @@ class Runner:
                     program.run()
                 except Halt as halt:
                     raise driver.explain_halt(halt, self.times.at(first + int(cursor[0]))) from None
+                except BaseException:
+                    driver.started.undo_inputs()
+                    raise
                 finally:
                     driver.taken = taken + int(cursor[0])
                     spent = time.perf_counter() - began
@@ -155,6 +158,7 @@ class Runner:
             ]
         body += self.comparison.trail.follow(stepper, rows, cursor) if self.comparison else []
         body += stepper.commit
+        body += stepper.gauge.instructions(thorough=bool(self.comparison)) if self.metrics else []
         body += [
             Instruction(store_row, block, cursor, view) for block, view in stores if block.size
         ]

@@ -71,7 +71,7 @@ class Stepper:
             Vector.variable(each, stage)
             for each in (*start, position.x, position.duals, np.zeros(1))
         )
-        self.gauge = Gauge(splitting, tuning, values)
+        self.gauge = Gauge(splitting, tuning, values, self.state, self.x)
         recursion = splitting.trace(values, tuning)
         weights = tuning.metric**-0.5
         self.predictor = Predictor(method.predict, weights, stage) if method.predict else None
@@ -111,7 +111,7 @@ class Stepper:
         self.coefficients_move = values.moves(model.terms.coefficients)
         if self.predictor:
             self.predictor.learn(state, outcome.state, x)
-        self.gauge.watch(recursion, outcome, self.state)
+        self.gauge.watch(recursion, outcome)
         for target, source in updates:
             assign(target, source, stage)
         # A parameter with no signal keeps its value, so a refused one must be undone.
@@ -147,7 +147,7 @@ class Stepper:
         """Reports what the former stepper did, until this one has taken a sample."""
         for name, view in former.columns.items():
             self.columns[name].array[:] = view.array
-        self.gauge.bound.array[0] = former.gauge.read()
+        self.gauge.inherit(former.gauge)
 
     def position(self, values: Values) -> Position:
         state, shadow, x, duals = (

@@ -30,6 +30,8 @@ class Tracker:
     It can be deep-copied or pickled between samples, and the copy continues bit for bit.
     """
 
+    _runner_type: type[Runner] = Runner
+
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._variables = {field.key: field for field in driver.model.variables}
@@ -48,7 +50,9 @@ class Tracker:
     @property
     def error_bound(self) -> float | None:
         """A proven bound on ‖x − x*‖ at the last sample, or None where theory gives none."""
-        return self._column("error_bound")
+        stepper = self._driver.stepper
+        bound = math.nan if stepper is None else stepper.gauge.read()
+        return None if math.isnan(bound) else bound
 
     def step(self, t: Any, values: Mapping[Any, Any] | None = None) -> None:
         """Takes the sample at time `t`. `values` maps parameters to values, ahead of their signals.
@@ -91,14 +95,15 @@ class Tracker:
             times: Numbers or datetimes.
             reference: True to solve every sample exactly as well, or N for every Nth.
             reference_options: The `solver` and its options, as for `Problem.reference`.
-            metrics: False skips the objective and the violation.
+            metrics: False skips the objective, the violation and the error bound.
             keep: The variables, and the constraints' multipliers, to record; by default all.
             progress: Whether to show a bar; by default on long work in a terminal or notebook.
 
         An error or Ctrl-C carries the samples finished so far as its `partial` attribute.
         """
         options = {"reference_options": reference_options, "metrics": metrics, "keep": keep}
-        return Runner(self._driver, Times.of(times), reference=reference, **options).run(progress)
+        runner = self._runner_type(self._driver, Times.of(times), reference=reference, **options)
+        return runner.run(progress)
 
     def value(self, variable: Any) -> Array:
         """A copy of the present decision for a variable, or for the one so named."""
@@ -133,10 +138,10 @@ class Tracker:
         return f"<Tracker by {self._driver.settings['method']}, after {self._driver.taken} samples>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tracker, (self._driver,)
+        return type(self), (self._driver,)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tracker":
-        return Tracker(self._driver.copy())
+        return type(self)(self._driver.copy())
 
     def __copy__(self) -> "Tracker":
         return copy.deepcopy(self)

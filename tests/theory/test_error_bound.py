@@ -1,0 +1,112 @@
+"""`tracker.error_bound`, which is worked out only when it is asked for."""
+
+import copy
+
+import cloudpickle
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import tvopt
+from tests.support import wave
+from tests.theory.classes import TIMES, Classes
+
+
+def weighted():
+    """The minimizer is 1, and a step of 0.1 contracts by exactly 1 − 0.2·weight."""
+    x, weight = cp.Variable(), cp.Parameter(nonneg=True, value=1.0)
+    problem = tvopt.Problem(cp.Minimize(weight * (x - 1) ** 2))
+    return problem.tracker(tvopt.ForwardBackward(step=0.1)), x, weight
+
+
+@pytest.mark.parametrize("row", ["forward_backward_4b", "dual_ascent_6", "admm_8"])
+def test_steps_runs_and_copies_agree(row):
+    case = getattr(Classes(), row)()
+    column = case.problem.track(TIMES, case.method).to_frame().error_bound
+    tracker = case.problem.tracker(case.method)
+    assert tracker.error_bound is None
+    assert "error_bound" not in tracker.run(TIMES[:5], metrics=False).to_frame()
+    for each in (copy.deepcopy(tracker), cloudpickle.loads(cloudpickle.dumps(tracker)), tracker):
+        assert each.error_bound == column.iloc[4]
+        each.step(TIMES[5])
+        assert each.error_bound == each.error_bound == column.iloc[5]
+
+
+def test_there_is_none_without_a_contraction():
+    case = Classes().forward_backward_4a()
+    tracker = case.problem.tracker(case.method)
+    tracker.step(0)
+    assert tracker.error_bound is None
+
+
+def test_it_follows_a_moving_curvature():
+    tracker, x, weight = weighted()
+    for t, value in enumerate([1.0, 0.01, 3.0]):
+        tracker.step(t, {weight: value})
+        assert tracker.error_bound == pytest.approx(1 - tracker.value(x))
+
+
+def test_a_refused_sample_never_lends_its_curvature_to_the_one_before():
+    tracker, _, weight = weighted()
+    for t, is_read in enumerate([True, False]):
+        tracker.step(t, {weight: 0.1})
+        expected = tracker.error_bound if is_read else None
+        with pytest.raises(tvopt.MethodError, match="unsafe"):
+            tracker.step(t, {weight: 100.0})
+        assert tracker.error_bound == expected
+
+
+def test_a_refused_sample_leaves_it_as_it_was():
+    classes = Classes()
+    case = classes.admm_8()
+    tracker, twin = (case.problem.tracker(case.method) for _ in range(2))
+    tracker.step(0), twin.step(0)
+    with pytest.raises(tvopt.SignalError):
+        tracker.step(1, {classes.d: np.full(3, np.nan)})
+    assert tracker.error_bound == twin.error_bound > 0
+
+
+def test_it_is_not_zero_where_rounding_stops_the_steps():
+    tracker, x, _ = weighted()
+    tracker.run(np.zeros(500))
+    assert tracker.residual == 0
+    assert abs(tracker.value(x) - 1) <= tracker.error_bound < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+@pytest.mark.parametrize(
+    "kind", [tvopt.ForwardBackward, tvopt.DualAscent, tvopt.DouglasRachford, tvopt.ADMM]
+)
+def test_it_sees_through_a_bound_that_holds_the_method_at_a_wrong_answer(kind):
+    x = cp.Variable(2)
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x - [3, 4])), [x[0] + x[1] <= 3])
+    tracker = problem.tracker(kind(step=0.3, bound=tvopt.Ball(0.5)))
+    tracker.run(np.zeros(300))
+    assert tracker.residual < 1e-9
+    assert 0.1 < np.linalg.norm(tracker.value(x) - [1, 2]) <= tracker.error_bound
+
+
+@pytest.mark.parametrize("method", ["forward_backward", "douglas_rachford", "admm"])
+def test_a_plain_run_takes_no_eigenvalues_for_it_but_asking_does(method):
+    x, data = cp.Variable(3), tvopt.Parameter((5, 3), signal=wave(5, 3))
+    cost = cp.sum_squares(data @ x - 1) + cp.sum_squares(x)
+    problem = tvopt.Problem(cp.Minimize(cost), [x <= 0.1])
+    exact = problem.track(TIMES, method, reference=True).to_frame()
+    tracker = problem.tracker(method)
+    quick = tracker.run(TIMES).to_frame().error_bound
+    assert (exact.error_bound <= quick * (1 + 1e-9)).all()
+    assert (exact.error_bound < quick).any()
+
+    tracker = problem.tracker(method)
+    for t, expected in exact.error_bound.items():
+        tracker.step(t)
+        assert tracker.error_bound == expected
+
+
+def test_it_outlives_a_retuning():
+    x, weight = cp.Variable(), cp.Parameter(nonneg=True, value=1.0)
+    target = tvopt.Parameter(signal=np.sin)
+    tracker = tvopt.Problem(cp.Minimize(weight * (x - target) ** 2)).tracker("proximal_point")
+    for t in range(100):  # the weight falls far enough for every review to retune
+        tracker.step(t, {weight: 0.9**t})
+        assert tracker.error_bound == pytest.approx(abs(tracker.value(x) - np.sin(t)), abs=1e-9)
