@@ -7,7 +7,7 @@ their set points, at little cost, and under a power limit that all of them share
 Method: four running methods start from the first minute's solution and take one step a minute.
 CVXPY solves every tenth minute exactly.
 
-Expect: the limit binds on cold mornings, when the outer zones fall short of their set points. The
+Expect: the limit binds each morning, when the set point has risen and the air is still cold. The
 methods stay within tens of watts of the optimum. Projected gradient and ADMM take microseconds a
 sample; the other two need an inner solve on this problem, as the printed split says.
 """

@@ -102,7 +102,9 @@ def test_any_failure_is_recorded_and_the_rest_go_on(ramp):
 def test_objects_in_a_grid_get_readable_labels(ramp):
     methods = ["admm", tvopt.ADMM(iterations=3), tvopt.ADMM]
     grid = {"method": methods, "shape": [np.sin, np.cos]}
-    summary = tvopt.sweep(lambda method, shape: (*ramp(count=2)[:2], method), grid).summary()
+    problem, times, _ = ramp(count=2)
+    study = tvopt.sweep(lambda method, shape: (problem, times, method), grid, reference=False)
+    summary = study.summary()
     assert summary["method"].unique().tolist() == ["admm", "admm(iterations=3)", "ADMM"]
     assert summary["shape"].unique().tolist() == ["sin", "cos"]
 

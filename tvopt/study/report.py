@@ -22,7 +22,6 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 84em; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { border-bottom: 1px solid #ddd; padding: 0.3em 0.6em; text-align: right }
-td { white-space: nowrap }
 pre { background: #f6f6f6; padding: 1em; overflow-x: auto }
 figure { margin: 1em 0 }
 img { width: 56em; max-width: 100% }
@@ -86,6 +85,7 @@ def _summary(study: "Study", most: int | None) -> str:
         names = {name: name.replace("_", " ") for name in frame if name not in study._keys}
         cells = frame.map(tables.cell).rename(columns=names)
         table = cells.to_html(index=study._is_sweep, border=0, max_rows=most)
+        table = table.replace("<tbody>", '<tbody style="white-space:nowrap">')
         parts.append(f'<div style="overflow-x:auto">{table}</div>')
     if failures := "".join(f"<li>{html.escape(each)}</li>" for each in _failures(study)[:most]):
         parts.append(f"<p>Failed:</p><ul>{failures}</ul>")
