@@ -13,11 +13,11 @@ from tvopt.network.layout import Layout
 from tvopt.packing import Array
 
 
-def solve_with_agreement(layout: Layout, values: Values) -> tuple[Array, Array]:
-    """The centralized unknowns, and at each port the multiplier of x_first = x_second."""
+def solve_with_agreement(x: Array, multipliers: Array, layout: Layout, parameters: Array) -> None:
+    """Writes the centralized unknowns, and at each port the multiplier of x_first = x_second."""
     terms, size = [], len(layout.unknowns)
     for agent in layout.agents:
-        model, theta = agent.model, agent.theta(values.theta)
+        model, theta = agent.model, agent.theta(parameters)
         extra = model.size - model.user_size
         columns, size = np.r_[agent.copies, size : size + extra], size + extra
         own = model.terms.with_unknowns().unreported().renumbered(columns)
@@ -26,9 +26,10 @@ def solve_with_agreement(layout: Layout, values: Values) -> tuple[Array, Array]:
     firsts = np.flatnonzero(layout.sides > 0)
     ends = [Affine.unknowns(layout.port_copies[at]) for at in (firsts, layout.opposite[firsts])]
     terms.append(Term.of(ZERO, ends[0] - ends[1], targets=firsts))
-    solved = solve_exactly(Terms(terms), size, values)
+    solved = solve_exactly(Terms(terms), size, Values(layout.central, layout.central.generic))
     copies, duals = solved.x.array[: len(layout.unknowns)], solved.duals(len(layout.sides)).array
-    return np.bincount(layout.unknowns, copies) / layout.holders, duals + duals[layout.opposite]
+    x[:] = np.bincount(layout.unknowns, copies) / layout.holders
+    multipliers[:] = duals + duals[layout.opposite]
 
 
 def _frozen(term: Term, theta: Array) -> Term:

@@ -17,6 +17,9 @@ from tvopt.results.lookup import listed
 from tvopt.tracking.explanation import ROUTES, Explanation, describe_options, render
 from tvopt.tracking.inputs import Inputs
 
+_ROUTES = ROUTES | {
+    Route.INNER_SOLVE: "an inner solve, by compiled Newton steps if it is small or by Clarabel,"
+}
 _GUARANTEE = (
     "the step is averaged: at rest the copies converge to a centralized solution, and in motion "
     "the mean squared residual is bounded by the drift"
@@ -35,7 +38,7 @@ def explain(
     method = [("why", reason)] if reason else []
     method += [
         ("round", f"{protocol.title}: each agent solves, then sends to each neighbour"),
-        *_subproblems(protocol),
+        *_subproblems(splitting),
         ("step", _step(protocol, tuning)),
         ("guarantee", guarantee),
     ]
@@ -64,14 +67,14 @@ def _overview(layout: Layout, inputs: Inputs, loss: float) -> list[tuple[str, st
     ]
 
 
-def _subproblems(protocol: Protocol) -> list[tuple[str, str]]:
-    """A line for each way of solving, with the agents that use it. Any step gives the same."""
-    tuning, users = Tuning(np.ones(len(protocol.keepers)), 1.0), defaultdict(list)
-    for agent in protocol.layout.agents:
-        for route in np.unique(protocol.minimizer(agent, tuning).structure.routes):
+def _subproblems(splitting: NetworkSplitting) -> list[tuple[str, str]]:
+    """A line for each way of solving, with the agents that use it."""
+    users = defaultdict(list)
+    for agent, own in zip(splitting.protocol.layout.agents, splitting.subproblems, strict=True):
+        for route in np.unique(own.structure.routes):
             users[Route(route)].append(agent.name)
     return [
-        ("" if k else "subproblems", f"{ROUTES[route]} for {named(users[route])}")
+        ("" if k else "subproblems", f"{_ROUTES[route]} for {named(users[route])}")
         for k, route in enumerate(sorted(users))
     ]
 

@@ -203,7 +203,7 @@ def protocol_of(method: Any, layout: Layout, is_lossy: bool) -> Protocol:
         name = name_of(type(chosen))
         raise MethodError(f"{name} does not run on a network. Use admm or dual_ascent.")
     for option, reason in _UNAVAILABLE.items():
-        if getattr(chosen, option, None) not in (None, 0):
+        if getattr(chosen, option, None) != getattr(type(chosen), option, None):
             raise MethodError(f"A network has no option `{option}`: {reason}.")
     bound = chosen.bound
     is_uneven = isinstance(bound, Box) and max(np.size(bound.lower), np.size(bound.upper)) > 1

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tvopt.engine.products import indices
-from tvopt.engine.vector import Out, Vector, apply, assign
+from tvopt.engine.vector import Out, Vector, apply, apply_many, assign
 from tvopt.functions import BALL2
 from tvopt.methods.bounds import Ball
 from tvopt.methods.options import Method
-from tvopt.methods.rates import Contraction, number
+from tvopt.methods.rates import number
 from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
 from tvopt.model.values import Values
 from tvopt.network.agreement import solve_with_agreement
@@ -20,6 +21,7 @@ from tvopt.network.layout import Agent
 from tvopt.network.loss import Loss, Lottery
 from tvopt.network.protocols import Protocol
 from tvopt.network.team import Team
+from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 
@@ -84,19 +86,28 @@ class Round(Recursion):
         self.mean = solved.x.scattered(layout.unknowns, len(layout.holders)) / layout.holders
         return Solution(self.mean.stored(), solved.duals)
 
-    def contraction(self, tuning: Tuning, thorough: bool) -> Contraction:
-        return Contraction(number(1.0), number(math.inf), number(math.inf))
-
 
 class NetworkSplitting(Splitting):
+    contracts_if = "the curvature of the whole problem is known"
+
     def __init__(self, protocol: Protocol, loss: Loss, connection: Connection) -> None:
         super().__init__(protocol.method, protocol.layout.central)
         self.protocol, self.loss, self.connection = protocol, loss, connection
         self.state_name, self.state_size = protocol.state_name, len(protocol.keepers)
 
+    @cached_property
+    def subproblems(self) -> list[Minimizer]:
+        """Each agent's, for its structure, which is the same for any step."""
+        tuning = Tuning(np.ones(self.state_size), 1.0)
+        return [self.protocol.minimizer(agent, tuning) for agent in self.protocol.layout.agents]
+
+    @property
+    def needs_inner_solve(self) -> bool:
+        return any(each.needs_inner_solve for each in self.subproblems)
+
     @property
     def obstacle(self) -> str:
-        return "no agent knows the constants of the whole network"
+        return "each agent knows only its own"
 
     def tune(self, theta: Array) -> Tuning:
         return self.protocol.tune(theta)
@@ -112,8 +123,10 @@ class NetworkSplitting(Splitting):
         return Point(x[layout.unknowns[layout.port_copies]], np.zeros(len(layout.opposite)))
 
     def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
-        x, multipliers = solve_with_agreement(self.protocol.layout, values)
-        return Vector(self.point_at(x, np.zeros(0), values).primal), Vector(multipliers), Vector(x)
+        layout = self.protocol.layout
+        outs = Out(self.model.user_size), Out(len(layout.opposite))
+        x, multipliers = apply_many(solve_with_agreement, *outs, layout, values.parameters())
+        return x[layout.unknowns[layout.port_copies]], multipliers, x
 
     def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
         return self.protocol.encode(point, tuning), np.zeros(0)

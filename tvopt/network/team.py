@@ -16,6 +16,7 @@ from tvopt.methods.splitting import Tuning
 from tvopt.model.values import Values
 from tvopt.network.layout import Agent, joined
 from tvopt.network.protocols import Protocol
+from tvopt.oracles.small_conic import SmallConic
 
 
 class Team:
@@ -83,7 +84,7 @@ def _trace(
     if values.moving.any():
         values.tape.sample.emit(arithmetic.copy, values.window(model.parameter_span), theta)
     state = Vector.of(Cell(ports, stage))
-    minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)))
+    minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)), SmallConic)
     solved = minimize(protocol.slope(agent, state).scattered(agent.columns, model.size))
     x = solved.x[: model.user_size].stored()
     found = [x, solved.duals(model.dual_size)]

@@ -2,21 +2,26 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tvopt.certify.certifier import Certifier
 from tvopt.engine.program import View
 from tvopt.engine.vector import Vector
 from tvopt.methods.splitting import Outcome, Recursion
 from tvopt.model.values import Values
+from tvopt.network.cluster import Connection
 from tvopt.network.explanation import explain
 from tvopt.network.layout import Layout, joined
+from tvopt.network.protocols import ConsensusADMM
 from tvopt.network.rounds import NetworkSplitting, Round
 from tvopt.packing import Array, Field
 from tvopt.results.copies import Copies, label_of
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
+from tvopt.theory.certificate import Certificate, Facts
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Samples
@@ -30,7 +35,7 @@ class NetworkStepper(Stepper):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.columns |= self._counts
-        del self.columns["error_bound"]
+        del self.metrics["error_bound"]
 
     def inherit(self, former: Stepper) -> None:
         super().inherit(former)
@@ -115,6 +120,8 @@ class NetworkRunner(Runner):
     def _result(self) -> Run:
         run = super()._result()
         run._copies = Copies(self._starts, self._copies[: self.done])
+        if isinstance(run._certify, Certifier):
+            run._certify = _for_network(run._certify)
         return run
 
 
@@ -140,6 +147,20 @@ class NetworkTracker(Tracker):
     @functools.cached_property
     def _starts(self) -> dict[str, dict[int, int]]:
         return _find_copies(self._driver.layout, self._driver.model.variables)[0]
+
+
+def _for_network(certifier: Certifier) -> Callable[[], Certificate]:
+    """A certificate is worked out in this process, since the cluster may be gone by then."""
+    splitting = certifier.splitting
+    assert isinstance(splitting, NetworkSplitting)
+    if splitting.loss.probability:
+        reason = "Under `loss` the operator is random, and the theorems are about a given one."
+    elif not isinstance(splitting.protocol, ConsensusADMM):
+        reason = "Dual decomposition has none: no agent knows the curvature of the whole dual."
+    else:
+        local = NetworkSplitting(splitting.protocol, splitting.loss, Connection())
+        return replace(certifier, splitting=local)
+    return functools.partial(Certificate, Facts(None, reason), certifier.times, {})
 
 
 def _find_copies(

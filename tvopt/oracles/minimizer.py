@@ -54,14 +54,14 @@ class Minimizer:
         labels[rows[tied]] = self.structure.part[columns[tied]]
         return labels
 
-    def trace(self, values: Values, rho: Vector) -> Oracle:
+    def trace(self, values: Values, rho: Vector, inner: type[Conic] = Conic) -> Oracle:
         penalty = values.matrix(self.penalty, self.size)
         extra = Hessian.gram(penalty, rho)
         parts = []
         for route in map(Route, np.unique(self.structure.routes)):
             columns = self.structure.routes == route
             terms = self.routed(route).restricted(columns)
-            oracle = _ORACLES[route](terms, extra.restricted(columns), values)
+            oracle = _ORACLES.get(route, inner)(terms, extra.restricted(columns), values)
             parts.append((np.flatnonzero(columns), oracle))
 
         def minimize(linear: Vector) -> Solution:
@@ -109,5 +109,4 @@ def _linear_system(terms: Terms, extra: Hessian, values: Values) -> Oracle:
 _ORACLES: dict[Route, Callable[[Terms, Hessian, Values], Oracle]] = {
     Route.SEPARABLE: _separable,
     Route.LINEAR_SYSTEM: _linear_system,
-    Route.INNER_SOLVE: Conic,
 }
