@@ -19,9 +19,11 @@ from tvopt.packing import Array
 _TIME, _SPACING, _USUAL_SPACING, _ORDER, _CALM, _ROUGHNESS, _USUAL_RATE = range(7)
 _SLOPE_GAIN, _BEND_GAIN, _KEPT, _DOUBT, _PATIENCE, _LIMIT = 7, 8, 9, 10, 12, 14
 
-_BOLDEST = 0.75  # the share of a correction that goes into the slope
-_HALVING_ROUGHNESS = 0.04
+# The share of a correction that goes into the slope. From ½, a step relaxed by 1.6 would ring.
+_BOLDEST = 0.47
+_HALVING_ROUGHNESS = 0.1
 _LEAK = 0.5  # of the slope, a sample, on the roughest path
+_JITTER = 3.0
 _MEMORY = 32.0  # samples
 _LEAST_PATIENCE = 4.0
 _TOLERATED_GROWTH = 2.0
@@ -107,15 +109,17 @@ def _judge(
         return
     # A correction over an unusually short interval says little about the slope.
     span = max(now - control[_TIME], control[_USUAL_SPACING])
+    # Uneven intervals make the velocity of a method that lags look uneven too.
+    excused = (_JITTER * (now - control[_TIME] - control[_SPACING]) / span) ** 2
     rate = speed = turn = 0.0
     for i in range(len(velocity)):
         correction = (arrived[i] - expected[i]) / span * weights[i]
         observed = slope[i] * weights[i] + correction
         rate += correction**2
         speed += observed**2
-        turn += (observed - velocity[i]) ** 2
+        turn += (observed - velocity[i]) ** 2 - excused * velocity[i] ** 2
         velocity[i] = observed
-    turn = turn / speed if turn < speed else 1.0
+    turn = max(turn, 0.0) / speed if speed > max(turn, 0.0) else 1.0
     control[_ROUGHNESS] += (turn - control[_ROUGHNESS]) / _MEMORY
     order = _choose_order(control, math.sqrt(rate), math.sqrt(speed), top)
 
