@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.engine.vector import Vector, concatenate
+from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.functions import LINEAR, ZERO
 from tvopt.methods.choosing import closed_split
@@ -49,7 +49,10 @@ class Blocks:
         return self.f + self.g.renumbered(self.x_size + np.arange(self.z_size))
 
     def unknowns(self, x: Vector, z: Vector) -> Vector:
-        return concatenate([x, z])[self.source]
+        # Picked before they are joined, so that what nobody reads is never computed.
+        in_x, size = self.source < self.x_size, len(self.source)
+        from_x = x[self.source[in_x]].scattered(np.flatnonzero(in_x), size)
+        return from_x + z[self.source[~in_x] - self.x_size].scattered(np.flatnonzero(~in_x), size)
 
     def z_at(self, unknowns: Array, values: Values) -> Array:
         if self.copied is None:

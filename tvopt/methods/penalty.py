@@ -71,7 +71,7 @@ class PenaltySplitting(Splitting):
             a, b = self.balance(*trial.point(), tuning.metric, values)
             if not _is_lopsided(a, b, step):
                 factor = a / (step * b)
-            elif has_arrived or not math.isfinite(a + b):
+            elif not math.isfinite(a + b) or (has_arrived and not trial.creeps(most)):
                 return step
             else:  # only one part has moved so far, and too slowly
                 factor = _STRIDE if a > step * b else 1 / _STRIDE
@@ -130,23 +130,30 @@ class _Trial:
 
     def approach(self, most: int) -> bool:
         """Steps until doubling their number hardly moves the state. False if `most` are too few."""
-        taken, weights = _TRIAL_STEPS // 2, self.tuning.metric**-0.5
+        taken = _TRIAL_STEPS // 2
         self.advance(taken)
         while 2 * taken <= most:
-            path = [self._state.array * weights]
-            for steps in (taken // 2, taken - taken // 2):
-                self.advance(steps)
-                path.append(self._state.array * weights)
-            first, second = np.linalg.norm(np.diff(path, axis=0), axis=1)
-            taken, size = 2 * taken, np.linalg.norm(path[-1])
-            # A creep at a steady speed has far to go, however slow it is.
-            if first + second <= _NEAR * size and second <= _SLOWING * first + _ROUNDING * size:
+            if self._stretch(taken) <= _NEAR:
                 return True
+            taken *= 2
         return False
+
+    def creeps(self, steps: int) -> bool:
+        """Whether the state goes on at a steady speed. Then it has far to go, however slowly."""
+        _, first, second = (self._stretch(steps // 3) for _ in range(3))
+        return second > _SLOWING * first + _ROUNDING
 
     def point(self) -> Point:
         state, shadow = self._state.array, self._shadow.array
         return self.splitting.decode(state, shadow, self.tuning, self.values)
+
+    def _stretch(self, steps: int) -> float:
+        """How far that many more steps move the state, beside its size."""
+        weights = self.tuning.metric**-0.5
+        former = self._state.array * weights
+        self.advance(steps)
+        state = self._state.array * weights
+        return float(np.linalg.norm(state - former) / (np.linalg.norm(state) or 1.0))
 
 
 class Odometer:
