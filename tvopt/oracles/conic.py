@@ -83,7 +83,7 @@ class _Solver:
         self._cached: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_seen": [], "_cached": None}
+        return {**self.__dict__, "_seen": [], "_cached": None, "_cones": []}
 
     def __call__(self, x: Array, z: Array, q: Array, b: Array, *coefficients: Array) -> None:
         if not np.isfinite(q).all():
