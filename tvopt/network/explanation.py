@@ -70,7 +70,7 @@ def _overview(layout: Layout, inputs: Inputs, loss: float) -> list[tuple[str, st
 def _subproblems(splitting: NetworkSplitting) -> list[tuple[str, str]]:
     """A line for each way of solving, with the agents that use it."""
     users = defaultdict(list)
-    for agent, own in zip(splitting.protocol.layout.agents, splitting.subproblems, strict=True):
+    for agent, own in zip(splitting.protocol.layout.agents, splitting.minimizers, strict=True):
         for route in np.unique(own.structure.routes):
             users[Route(route)].append(agent.name)
     return [

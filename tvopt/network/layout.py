@@ -1,7 +1,8 @@
 """Where each agent's numbers lie: in the centralized problem, and on the links."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -95,6 +96,14 @@ class Layout:
                 names, models, _slices(copy_starts), _slices(port_starts), strict=True
             )
         ]
+
+
+def models_of(agents: Iterable[Agent]) -> Iterator[Any]:
+    """The parts of the agents that never change, and that copies therefore share."""
+    for agent in agents:
+        yield agent.model
+        for derivation in agent.model.slots.derivations:
+            yield from (derivation, derivation.action)
 
 
 def joined(parts: Iterable[Array]) -> Array:

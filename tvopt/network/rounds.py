@@ -96,14 +96,10 @@ class NetworkSplitting(Splitting):
         self.state_name, self.state_size = protocol.state_name, len(protocol.keepers)
 
     @cached_property
-    def subproblems(self) -> list[Minimizer]:
+    def minimizers(self) -> tuple[Minimizer, ...]:  # type: ignore[override]
         """Each agent's, for its structure, which is the same for any step."""
         tuning = Tuning(np.ones(self.state_size), 1.0)
-        return [self.protocol.minimizer(agent, tuning) for agent in self.protocol.layout.agents]
-
-    @property
-    def needs_inner_solve(self) -> bool:
-        return any(each.needs_inner_solve for each in self.subproblems)
+        return tuple(self.protocol.minimizer(each, tuning) for each in self.protocol.layout.agents)
 
     @property
     def obstacle(self) -> str:

@@ -14,7 +14,8 @@ from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Cell, Vector, assign
 from tvopt.methods.splitting import Tuning
 from tvopt.model.values import Values
-from tvopt.network.layout import Agent, joined
+from tvopt.network.arena import compacted
+from tvopt.network.layout import Agent, joined, models_of
 from tvopt.network.protocols import Protocol
 from tvopt.oracles.small_conic import SmallConic
 
@@ -39,8 +40,8 @@ class Team:
         sizes = np.array([_sizes(agent, protocol) for agent in agents])
         buffers = [View.holding(np.zeros(total)) for total in sizes.sum(axis=0)]
         self.theta, self.state, *self.reports = buffers
-        self.each_sample: list[Instruction] = []
-        self.each_round: list[Instruction] = []
+        each_sample: list[Instruction] = []
+        each_round: list[Instruction] = []
 
         for agent, own, stops in zip(agents, sizes, sizes.cumsum(axis=0), strict=True):
             windows = [
@@ -50,8 +51,11 @@ class Team:
             model, theta = agent.model, agent.theta(central.theta)
             values = Values(model, theta, agent.moving(central.moving), alarm)
             _blaming(agent.name, _trace, agent, protocol, tuning, values, *windows)
-            self.each_sample += _blamed(agent.name, values.tape.sample.instructions)
-            self.each_round += _blamed(agent.name, values.tape.iteration.instructions)
+            each_sample += _blamed(agent.name, values.tape.sample.instructions)
+            each_round += _blamed(agent.name, values.tape.iteration.instructions)
+
+        shared = [alarm, *(buffer.memory for buffer in buffers), *models_of(agents)]
+        self.each_sample, self.each_round = compacted([each_sample, each_round], shared)
 
     def trace(self, theta: Vector, state: Vector, tape: Tape) -> list[Vector]:
         """Makes these instructions part of the program of the calling process."""

@@ -1,6 +1,7 @@
 """The tracker of a network: an ordinary one that also keeps copies and counts messages."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from tvopt.methods.splitting import Outcome, Recursion
 from tvopt.model.values import Values
 from tvopt.network.cluster import Connection
 from tvopt.network.explanation import explain
-from tvopt.network.layout import Layout, joined
+from tvopt.network.layout import Layout, joined, models_of
 from tvopt.network.protocols import ConsensusADMM
 from tvopt.network.rounds import NetworkSplitting, Round
 from tvopt.packing import Array, Field
@@ -41,6 +42,9 @@ class NetworkStepper(Stepper):
         super().inherit(former)
         assert isinstance(former, NetworkStepper)
         self.copies.array[:], self.rounds.array[:] = former.copies.array, former.rounds.array
+
+    def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
+        return list(_merged(super()._limits(values)))
 
     def _guarantees(
         self, recursion: Recursion, outcome: Outcome, values: Values
@@ -83,7 +87,7 @@ class NetworkDriver(Driver):
         return self.x[self.layout.unknowns]
 
     def shared(self) -> dict[int, Any]:
-        return super().shared() | {id(agent.model): agent.model for agent in self.layout.agents}
+        return super().shared() | {id(each): each for each in models_of(self.layout.agents)}
 
     def review_if_due(self) -> None:
         """Only warns. Retuning would let one agent's data reach all others without a message."""
@@ -107,11 +111,17 @@ class NetworkRunner(Runner):
         self._copies = np.empty((len(times), len(self._columns)))
 
     def _take(self, samples: Samples, rows: slice) -> None:
-        self._block = np.empty((samples.length, self._copy_count))
+        is_partial = len(self._columns) < self._copy_count
+        shape = samples.length, self._copy_count
+        self._block = np.empty(shape) if is_partial else self._copies[rows]
         try:
             super()._take(samples, rows)
         finally:
-            self._copies[rows] = self._block[:, self._columns]
+            if is_partial:
+                self._copies[rows] = self._block[:, self._columns]
+
+    def _loads(self, stepper: Stepper, samples: Samples) -> list[tuple[View, Array]]:
+        return list(_merged(super()._loads(stepper, samples)))
 
     def _extras(self, stepper: Stepper, rows: slice) -> list[tuple[Array, View]]:
         assert isinstance(stepper, NetworkStepper)
@@ -147,6 +157,20 @@ class NetworkTracker(Tracker):
     @functools.cached_property
     def _starts(self) -> dict[str, dict[int, int]]:
         return _find_copies(self._driver.layout, self._driver.model.variables)[0]
+
+
+def _merged(entries: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    """Joins the views of θ that adjoin, and the arrays beside them along their last axis.
+
+    A network has many small parameters, and one instruction serves them all.
+    """
+    starts = np.array([view.start for view, *_ in entries], dtype=int)
+    stops = starts + [view.shape[0] for view, *_ in entries]
+    breaks = np.flatnonzero(starts != np.append(-1, stops[:-1]))
+    for first, last in itertools.pairwise([*breaks, len(entries)]):
+        views, *arrays = zip(*entries[first:last], strict=True)
+        whole = View(views[0].memory, views[0].start, (int(stops[last - 1] - starts[first]),))
+        yield whole, *map(np.hstack, arrays)
 
 
 def _for_network(certifier: Certifier) -> Callable[[], Certificate]:

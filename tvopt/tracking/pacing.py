@@ -11,6 +11,7 @@ from tvopt.errors import Error
 
 _CHUNK_SECONDS = 0.1
 _CHUNK_NUMBERS = 2**21
+_SIGNALS_PER_CHUNK = 50
 _BAR_DELAY = 1.0
 
 
@@ -18,13 +19,19 @@ class RecordTooLarge(Error, MemoryError, ValueError):
     """A run's record would not fit in memory."""
 
 
-def chunks(count: int, row_size: int, cost: float, progress: bool | None) -> Iterator[slice]:
-    """`cost` is a guess at the seconds that a sample takes; the clock then corrects it."""
-    most = max(1, _CHUNK_NUMBERS // max(row_size, 1))
+def chunks(
+    count: int, row_size: int, cost: float, progress: bool | None, signals: int = 0
+) -> Iterator[slice]:
+    """`cost` is a guess at the seconds that a sample takes; the clock then corrects it.
+
+    Each signal adds a fixed cost to a chunk, so many of them make chunks longer.
+    """
+    stretch = max(1, signals // _SIGNALS_PER_CHUNK)
+    most = max(1, min(stretch, 8) * _CHUNK_NUMBERS // max(row_size, 1))
     with progress_bar(count, progress, "sample") as advance:
         start = 0
         while start < count:
-            stop = min(count, start + max(1, min(most, int(_CHUNK_SECONDS / cost))))
+            stop = min(count, start + max(1, min(most, int(stretch * _CHUNK_SECONDS / cost))))
             began = time.perf_counter()
             yield slice(start, stop)
             cost = max((time.perf_counter() - began) / (stop - start), cost / 100)

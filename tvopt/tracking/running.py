@@ -64,8 +64,9 @@ class Runner:
     def run(self, progress: bool | None) -> Run:
         model, driver = self.driver.model, self.driver
         width = self.input_width + model.user_size + model.dual_size
+        signals = len(driver.inputs.driven)
         try:
-            for rows in chunks(len(self.times), width, self._guess_cost(), progress):
+            for rows in chunks(len(self.times), width, self._guess_cost(), progress, signals):
                 if self.samples is None:
                     samples = driver.sample(self.times[rows])
                 else:
@@ -135,11 +136,7 @@ class Runner:
         limit: Array,
     ) -> Program:
         """The stepper's instructions, between loading a row and storing one, in a loop."""
-        loads = [
-            (view, samples.blocks[feed.field.key])
-            for feed, view in zip(stepper.feeds, stepper.inputs, strict=True)
-            if feed.signal is not None
-        ]
+        loads = self._loads(stepper, samples)
         if stepper.predictor:
             loads.append((stepper.predictor.now.view, self.times.seconds[rows, None]))
         x, duals, held = blocks
@@ -163,6 +160,13 @@ class Runner:
             Instruction(store_row, block, cursor, view) for block, view in stores if block.size
         ]
         return Program([*body, Instruction(next_row, cursor, limit, -len(body) - 1)])
+
+    def _loads(self, stepper: Stepper, samples: Samples) -> list[tuple[View, Array]]:
+        return [
+            (view, samples.blocks[feed.field.key])
+            for feed, view in zip(stepper.feeds, stepper.inputs, strict=True)
+            if feed.signal is not None
+        ]
 
     def _extras(self, stepper: Stepper, rows: slice) -> list[tuple[Array, View]]:
         """Further blocks to fill, each with what goes into its rows."""

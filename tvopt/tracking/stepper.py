@@ -161,10 +161,12 @@ class Stepper:
         if self.coefficients_move:
             self.gauge.lose_parameters()
 
+    def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
+        return [(v, f.lower, f.upper) for f, v in zip(self.feeds, self.inputs, strict=True)]
+
     def _check_inputs(self, values: Values) -> None:
         stage, model = values.tape.sample, values.model
-        for feed, view in zip(self.feeds, self.inputs, strict=True):
-            lower, upper = feed.lower, feed.upper
+        for view, lower, upper in self._limits(values):
             even = (lower == lower[0]).all() and (upper == upper[0]).all()
             test = (skip_if_between, view, lower[0], upper[0]) if even else None
             with stage.guarded(*(test or (skip_if_within, view, lower, upper))):
