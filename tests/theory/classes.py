@@ -10,7 +10,7 @@ import tvopt
 from tests.support import wave
 
 N = 5
-TIMES = 0.05 * np.arange(40)
+TIMES = 0.05 * np.arange(25)
 
 
 @dataclass

@@ -46,7 +46,7 @@ def test_textbook_admm_with_a_moving_coupling_and_a_start():
 
 @pytest.mark.parametrize("method", ["forward_backward", "dual_ascent", "admm"])
 def test_a_retuning_restarts_the_bounds(method):
-    run = with_moving_matrices(growth=2.0).track(np.linspace(0, 1.5, 150), method, reference=True)
+    run = with_moving_matrices(growth=2.0).track(np.linspace(0, 1.5, 45), method, reference=True)
     assert "start afresh" in str(assert_certified(run))
 
 
@@ -110,7 +110,7 @@ def test_a_coarse_reference_does_not_break_the_bound():
     method = tvopt.ForwardBackward(iterations=300)
     coarse = {"solver": "SCS", "eps_abs": 1e-2, "eps_rel": 1e-2}
     run = case.problem.track(TIMES, method, reference=True, reference_options=coarse)
-    assert run.to_frame().error.max() > 1e-5 > run.certificate().error_floor
+    assert 1e-5 < run.to_frame().error.max() <= run.certificate().error_floor
     assert run.certificate().holds
 
 

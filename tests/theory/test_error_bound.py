@@ -6,6 +6,8 @@ import cloudpickle
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.optimize import brentq
 
 import tvopt
 from tests.support import wave
@@ -110,3 +112,31 @@ def test_it_outlives_a_retuning():
     for t in range(100):  # the weight falls far enough for every review to retune
         tracker.step(t, {weight: 0.9**t})
         assert tracker.error_bound == pytest.approx(abs(tracker.value(x) - np.sin(t)), abs=1e-9)
+
+
+def test_it_allows_for_the_error_of_an_inner_solve_on_a_cone():
+    x, weights, centre = cp.Variable(3), np.array([1, 3, 9]), wave(3, size=5)
+    cost = weights @ cp.square(x - tvopt.Parameter(3, signal=centre))
+    problem = tvopt.Problem(cp.Minimize(cost), [cp.norm(x) <= 0.3])
+    run = problem.track(10 * TIMES, tvopt.ProximalPoint(step=1.0, iterations=8))
+
+    def minimizer(t):
+        def at(multiplier):
+            return weights * centre(t) / (weights + multiplier)
+
+        return at(brentq(lambda each: np.linalg.norm(at(each)) - 0.3, 0, 1e4, xtol=1e-14))
+
+    errors = np.linalg.norm(run.value(x) - [minimizer(t) for t in run.times], axis=1)
+    assert (errors <= run.to_frame().error_bound).all()
+    assert run.to_frame().error_bound.max() < 1e-3
+
+
+def test_a_large_sparse_model_gets_one_without_eigenvalues():
+    size, differences = 600, sp.eye_array(599, 600, k=1) - sp.eye_array(599, 600)
+    x, signal = cp.Variable(size), wave(size)
+    cost = cp.sum_squares(x - tvopt.Parameter(size, signal=signal)) + cp.sum_squares(cp.diff(x))
+    run = tvopt.Problem(cp.Minimize(cost)).track(TIMES, tvopt.ADMM(step=2.0))
+    system = np.eye(size) + differences.T @ differences
+    exact = np.linalg.solve(system, np.transpose([signal(t) for t in TIMES])).T
+    ratios = run.to_frame().error_bound / np.linalg.norm(run.value(x) - exact, axis=1)
+    assert 1 <= ratios.min() <= ratios.max() < 30

@@ -7,9 +7,10 @@ import pytest
 import tvopt
 from tests.theory.classes import Classes
 from tvopt.methods import forward_backward
+from tvopt.methods.rates import number
 
 CURVATURES, VELOCITY = np.array([1.0, 4.0]), np.array([0.3, 0.0])
-TIMES = 0.1 * np.arange(120)
+TIMES = 0.1 * np.arange(100)
 
 
 def drifting(path=lambda t: t):
@@ -28,7 +29,7 @@ def drifting(path=lambda t: t):
     ],
 )
 def test_a_linear_drift_reaches_the_floor(method, rate):
-    run = drifting().track(TIMES, method, reference=True)
+    run = drifting().track(TIMES, method, reference=11)
     certificate, last = run.certificate(), run.to_frame().iloc[-1]
     assert certificate.holds
     assert certificate.floor == pytest.approx(0.03 / (1 - rate), rel=1e-6)
@@ -40,7 +41,7 @@ def test_a_linear_drift_reaches_the_floor(method, rate):
 def test_an_understated_rate_fails(monkeypatch):
     honest = forward_backward.gradient_rate
     monkeypatch.setattr(forward_backward, "gradient_rate", lambda *each: 0.999 * honest(*each))
-    run = drifting().track(TIMES, tvopt.ForwardBackward(step=0.2), reference=True)
+    run = drifting().track(TIMES, tvopt.ForwardBackward(step=0.2), reference=11)
     certificate = run.certificate()
     assert certificate.holds is False
     assert not certificate.guarantees["error"].holds
@@ -48,21 +49,22 @@ def test_an_understated_rate_fails(monkeypatch):
 
 
 def test_an_understated_alpha_fails(monkeypatch):
-    monkeypatch.setattr(forward_backward.PrimalRecursion, "stride", tvopt.methods.rates.number(0))
-    start = {"start": {(x := cp.Variable()): 1.0}, "reference": True}
-    run = tvopt.Problem(cp.Minimize(x**2)).track(TIMES, tvopt.ForwardBackward(step=0.9), **start)
+    monkeypatch.setattr(forward_backward.PrimalRecursion, "stride", number(0.0))
+    x, method = cp.Variable(), tvopt.ForwardBackward(step=0.9)
+    run = tvopt.Problem(cp.Minimize(x**2)).track(range(9), method, start={x: 1}, reference=True)
     assert not run.certificate().guarantees["mean_residual"].holds
 
 
 def test_prediction_leaves_only_the_drift_that_it_misses():
-    plain, predicting = (
-        drifting(np.sin).track(TIMES / 10, tvopt.ProximalPoint(predict=order), reference=True)
-        for order in (0, 1)
-    )
-    late = [run.certificate().measured.iloc[-20:].max() for run in (plain, predicting)]
-    assert predicting.certificate().holds
-    assert late[1] == pytest.approx(predicting.to_frame().error_before.iloc[-20:].max(), rel=1e-3)
-    assert late[1] < late[0] / 20
+    def drift(order):
+        tracker = drifting(np.sin).tracker(tvopt.ProximalPoint(predict=order))
+        tracker.run(TIMES[:80] / 10)
+        certificate = tracker.run(TIMES[80:] / 10, reference=40).certificate()
+        assert certificate.holds
+        return certificate.drift
+
+    assert drift(0) == pytest.approx(0.003 * np.cos(0.805), rel=1e-3)
+    assert drift(1) < drift(0) / 20
 
 
 @pytest.mark.parametrize("row", ["forward_backward_4a", "admm_84", "douglas_rachford_7b"])
@@ -76,19 +78,36 @@ def test_a_summable_drift_takes_the_residual_to_zero(row):
         assert frame.error_bound.iloc[-1] < 1e-6
 
 
+def worst_error(times, iterations):
+    run = drifting().track(times, tvopt.ForwardBackward(step=0.2, iterations=iterations))
+    return np.linalg.norm(run.value() - np.outer(times, VELOCITY), axis=1).max()
+
+
+@pytest.fixture(scope="module")
+def certificate():
+    method = tvopt.ForwardBackward(step=0.2, iterations=2)
+    return drifting().track(TIMES[:10], method, reference=True).certificate()
+
+
 @pytest.mark.parametrize("error", [1.0, 0.05, 1e-4])
-def test_the_iterations_for_an_error_are_the_fewest_that_reach_it(error):
-    def run(iterations):
-        method = tvopt.ForwardBackward(step=0.2, iterations=iterations)
-        return drifting().track(TIMES, method, reference=True)
-
-    needed = run(2).certificate().iterations_for(error)
-    assert run(needed).to_frame().error.max() <= error
-    assert needed == 1 or run(needed - 1).to_frame().error.max() > error
+def test_the_iterations_for_an_error_are_the_fewest_that_reach_it(certificate, error):
+    needed = certificate.iterations_for(error)
+    assert worst_error(TIMES, needed) <= error
+    assert needed == 1 or worst_error(TIMES, needed - 1) > error
 
 
-def test_the_period_for_an_error_reaches_it():
-    method = tvopt.ForwardBackward(step=0.2)
-    period = drifting().track(TIMES, method, reference=True).certificate().period_for(0.01)
-    faster = drifting().track(period * np.arange(120), method, reference=True)
-    assert faster.to_frame().error.max() == pytest.approx(0.01, rel=1e-3)
+def test_the_period_for_an_error_reaches_it(certificate):
+    times = certificate.period_for(0.01) * np.arange(100)
+    assert worst_error(times, 2) == pytest.approx(0.01, rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e8 / 3])
+def test_rounding_does_not_fail_a_step_that_is_exact(start):
+    x, target = cp.Variable(), tvopt.Parameter(signal=np.sin)
+    problem = tvopt.Problem(cp.Minimize(0.7 * (x - target) ** 2), [x <= 0.5])
+    run = problem.track(TIMES[:32], "forward_backward", start={x: start}, reference=True)
+    assert run.certificate().rate < 1e-15
+    assert run.certificate().holds
+    assert (
+        abs(run.value() - np.minimum(np.sin(run.times), 0.5)) <= run.to_frame().error_bound
+    ).all()

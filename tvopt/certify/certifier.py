@@ -64,7 +64,7 @@ class Certifier:
                         advance(1)
                 except Halt as halt:
                     when = self.times.at(k)
-                    raise _Void(f"There is no fixed point at t = {when}: {halt.message}") from None
+                    raise _Void(f"No fixed point was found at t = {when}: {halt.message}") from None
                 found[rows] = Reading(*np.array(readings).T)
         return found
 
@@ -102,8 +102,9 @@ class Certifier:
             drift=float(drifts.max()),
             alpha=float(self._alpha(readings).max()),
             accuracy=float(whole.defect.max()),
-            step_rate=float(readings.rate.max()),
-            gain=float(readings.gain.max()),
+            step_rate=float(readings.rate.max()) if contracts else 1.0,
+            gain=float(readings.gain.max()) if "error" in joined else 0.0,
+            steps=int(readings.steps.min()),
             speed=float(speeds.max()) if len(speeds) else None,
             restarts=len(stretches) - 1,
             rescaled=any(np.ptp(each.tuning.metric) > 0 for each in self.trail.stretches),

@@ -16,6 +16,7 @@ from tvopt.packing import Array
 from tvopt.tracking.metrics import measure
 
 _FEASIBLE = 1e-7  # a violation, relative to the decision
+_ROUNDING = 1e-14
 
 
 class Reading(NamedTuple):
@@ -76,6 +77,8 @@ class Probe:
         size = max(norm(state), norm(fixed))
         relaxation = self.stretch.tuning.relaxation
         x, accuracy = self._decision.array, self.splitting.accuracy
+        rounding = _ROUNDING * max(size, norm(start))
+        blur = accuracy * np.linalg.norm(x) + (after / self._unit * rounding if rate < 1 else 0)
         gap, gap_before = self._gaps(costs, start)
         return Reading(
             steps=seen["steps"][0],
@@ -89,10 +92,10 @@ class Probe:
             drift=drift,
             # A stale shadow moves the step by relaxation · staleness, and L ≥ 1 − relaxation/2.
             slip=2 * max(1, relaxation / (2 - relaxation)) * staleness,
-            defect=norm(moved.array - fixed) + accuracy * size,
+            defect=norm(moved.array - fixed) + max(accuracy * size, rounding),
             excluded=norm(moved.array - image.array) / (norm(image.array) or 1.0),
             size=size,
-            disagreement=np.linalg.norm(x - reference) + accuracy * np.linalg.norm(x),
+            disagreement=np.linalg.norm(x - reference) + blur,
             gap=gap,
             gap_before=gap_before,
         )
@@ -149,5 +152,5 @@ class Probe:
         least, after, before, violation = costs
         is_feasible = violation <= _FEASIBLE * (1 + np.abs(start).max())
         # The slack keeps rounding in the costs from passing for a broken bound.
-        least += self.splitting.accuracy * abs(least)
+        least += 10 * _ROUNDING * abs(least)
         return after - least, before - least if is_feasible else np.nan

@@ -38,8 +38,8 @@ def decision(readings: Reading, state: Claim, error: Array) -> Claim:
     rate, earlier = readings.rate, readings.steps - 1
     share = readings.gain * rate**earlier
     defects = readings.gain * readings.defect * (1 + _geometric_sum(rate, earlier))
-    bound = share * state.bound + defects + np.nan_to_num(readings.disagreement)
-    return Claim(error, bound, float(share.max() * state.floor + defects.max()))
+    noise = defects + np.nan_to_num(readings.disagreement)
+    return Claim(error, share * state.bound + noise, float(share.max() * state.floor + noise.max()))
 
 
 class Averaged:

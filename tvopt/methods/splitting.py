@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
+from tvopt.functions import ABS, HINGE, NONPOS, ZERO
 from tvopt.methods.options import Method
 from tvopt.methods.rates import Analysis, compose, gradient_alpha, never_contracts, number
 from tvopt.model.model import Model
@@ -18,11 +20,14 @@ from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.conic import Conic
 from tvopt.oracles.minimizer import Minimizer
-from tvopt.oracles.smooth import Hessian, is_smooth
+from tvopt.oracles.smooth import Hessian, is_quadratic, is_smooth
 from tvopt.oracles.solution import Solution
+from tvopt.oracles.structure import Route
 from tvopt.packing import Array
 
-_ROUNDING, _INNER_SOLVE_ACCURACY = 1e-14, 1e-6
+# On a curved cone, an interior point is off by up to the square root of its duality gap.
+_ROUNDING, _QP_ACCURACY, _CONE_ACCURACY = 1e-14, 1e-6, 3e-4
+_POLYHEDRAL = ABS, HINGE, NONPOS, ZERO
 
 
 class Misfit(MethodError):
@@ -150,10 +155,13 @@ class Splitting(ABC):
         """Whether the state is x, and the descent lemma holds for every step."""
         return False
 
-    @property
+    @cached_property
     def accuracy(self) -> float:
         """The relative error with which a step is taken to be computed."""
-        return _INNER_SOLVE_ACCURACY if self.needs_inner_solve else _ROUNDING
+        inner = [term for each in self.minimizers for term in each.routed(Route.INNER_SOLVE)]
+        if all(is_quadratic(term) or term.function in _POLYHEDRAL for term in inner):
+            return _QP_ACCURACY if self.needs_inner_solve else _ROUNDING
+        return _CONE_ACCURACY
 
     def alpha(self, stride: Array, relaxation: float) -> Array:
         """α of whole steps, with their relaxation and their bound."""

@@ -20,7 +20,7 @@ from tvopt.results.copies import Copies
 from tvopt.results.lookup import FOREIGN
 from tvopt.results.run import Run
 from tvopt.signals.times import AWARE, Times
-from tvopt.theory.certificate import Certificate, Facts
+from tvopt.theory.certificate import GUARANTEES, Certificate, Facts
 
 FORMAT, VERSION = "tvopt.run", 1
 
@@ -220,9 +220,9 @@ class _Reader:
             return None
         facts = Facts(**{name: record["facts"][name] for name in Facts._fields})
         claims = {}
-        for name, floor in record["floors"].items():
+        for name in filter(record["floors"].__contains__, GUARANTEES):
             measured, bound = self._rows(f"certificate/{name}").T
-            claims[name] = measured, bound, floor
+            claims[name] = measured, bound, record["floors"][name]
         return Certificate(facts, self._times, claims)
 
     def _rows(self, name: str) -> Array:

@@ -13,7 +13,7 @@ from tvopt.results import drawing
 from tvopt.signals.times import NUMBERS, Times
 from tvopt.theory import checks
 
-_QUANTITIES = {
+GUARANTEES = {
     "tracking": ("Theorem 3.1b", "distance from {state} to {state}*"),
     "error": ("Theorem 3.1b", "error of the decision"),
     "mean_residual": ("Theorem 3.1a", "mean weighted squared residual"),
@@ -34,6 +34,7 @@ class Facts(NamedTuple):
     accuracy: float | None = None
     step_rate: float = 1.0
     gain: float = 0.0  # how far x moves with the state before a sample's last step
+    steps: int = 1  # the fewest in a sample
     speed: float | None = None  # the largest drift per unit of time
     restarts: int = 0
     rescaled: bool = False
@@ -56,7 +57,7 @@ class Guarantee:
     ) -> None:
         import pandas as pd
 
-        self.theorem, self.quantity = _QUANTITIES[name][0], _QUANTITIES[name][1].format(state=state)
+        self.theorem, self.quantity = GUARANTEES[name][0], GUARANTEES[name][1].format(state=state)
         self.measured = pd.Series(measured, times.index, name="measured")
         self.bound = pd.Series(bound, times.index, name="bound")
         self.floor = float(floor)
@@ -84,7 +85,7 @@ class Guarantee:
         late = self.measured.iloc[len(self.measured) // 2 :].max()
         seen = "" if math.isnan(late) else f"; the second half of the run reached {late:.3g}"
         excess = int((self.measured > self.bound).sum())
-        verdict = "holds" if self.holds else f"FAILS at {excess} samples"
+        verdict = "holds" if self.holds else f"FAILS at {excess} of the samples"
         return (
             f"{self.theorem} {verdict}: the {self.quantity} has a bound that tends to "
             f"{self.floor:.3g}{seen}."
@@ -101,7 +102,8 @@ class Certificate:
         rate: L, by which all the steps of a sample shrink the distance; None if averaged.
         drift: δ, the farthest that the fixed point moved in a sample.
         alpha: α of one step.
-        accuracy: The largest residual of the exact solutions. The bounds allow for it.
+        accuracy: The largest residual of the fixed points found, with the error to be expected
+            of a step. The bounds allow for it.
         guarantees: Each `Guarantee` that applies: "tracking", "error", "mean_residual",
             "practical" and "objective".
         measured, bound, floor: Those of "tracking" for a contraction, else of "mean_residual".
@@ -131,9 +133,9 @@ class Certificate:
 
         It is for the same step and the same samples.
         """
-        facts = self._facts
-        rate, lag = facts.step_rate, facts.gain * self._drift_for(error)
-        # The floor after n steps is lag · Lⁿ⁻¹/(1 − Lⁿ).
+        rate, gain = self._constants_for(error)
+        # After n steps the floor is gain · δ · Lⁿ⁻¹/(1 − Lⁿ), and this is the largest Lⁿ⁻¹.
+        lag = gain * (self.drift or 0.0)
         share = error / (lag + error * rate) if lag else 1.0
         if share >= 1:
             return 1
@@ -145,11 +147,15 @@ class Certificate:
         It is for the same iterations, and takes the fixed point to move no faster between
         samples than it did across them. Datetimes give a Timedelta.
         """
-        drift, speed = self._drift_for(error), self._facts.speed
+        (rate, gain), steps, speed = (
+            self._constants_for(error),
+            self._facts.steps,
+            self._facts.speed,
+        )
         if speed is None:
             raise MethodError("All samples of this run have the same time, so it has no period.")
-        assert self.error_floor is not None
-        period = error / self.error_floor * drift / speed if self.error_floor * speed else math.inf
+        growth = gain * speed * rate ** (steps - 1) / (1 - rate**steps)
+        period = error / growth if growth else math.inf
         if self._times.kind == NUMBERS:
             return period
         import pandas as pd
@@ -171,16 +177,17 @@ class Certificate:
             textwrap.fill(each, 100, subsequent_indent="  ") for each in self._sentences()
         )
 
-    def _drift_for(self, error: float) -> float:
+    def _constants_for(self, error: float) -> tuple[float, float]:
+        """L of one step and the gain, if they can answer a question about this error."""
         checks.positive(error=error)
-        if self.error_floor is None or self.drift is None:
+        if self.error_floor is None:
             raise MethodError(f"Theory gives no floor for this run's error. {self.reason}")
         if self._facts.predicts:
             raise MethodError(
                 "With `predict`, the drift that is left depends on the iterations and the period. "
                 "Ask the certificate of a run with predict=0."
             )
-        return self.drift
+        return self._facts.step_rate, self._facts.gain
 
     def _sentences(self) -> Iterator[str]:
         facts = self._facts

@@ -93,7 +93,7 @@ def _bound_error(
         state_size += weights[i] * state[i] ** 2
     for i in range(len(x)):
         x_size += x[i] ** 2
-    distance = (witness[0] + accuracy * math.sqrt(state_size)) / (1 - rate)
+    distance = (witness[0] + accuracy * (witness[0] + math.sqrt(state_size))) / (1 - rate)
     earlier, later = before * (distance + witness[1]), after * (distance + witness[2])
     bound = math.sqrt(earlier**2 + later**2) + accuracy * math.sqrt(x_size)
     out[0] = bound if rate < SLOWEST and bound < math.inf else math.nan
