@@ -53,7 +53,11 @@ class Case:
         return float(np.linalg.norm(found - self.exact) / np.linalg.norm(self.exact))
 
     def track(self, method: Any, label: str = "", metrics: bool = False) -> Result:
-        """Times `run` on all samples but the first, which compiles and tunes."""
+        seconds, found = self.time(method, metrics)
+        return Result(label, seconds, self.error(found))
+
+    def time(self, method: Any, metrics: bool = False) -> tuple[float, np.ndarray]:
+        """Seconds a sample of `run`, after the first, which compiles and tunes."""
         times = self.workload.times
 
         def once() -> tuple[float, np.ndarray]:
@@ -64,7 +68,7 @@ class Case:
             return time.perf_counter() - began, run.value(self.workload.x)[self.checked - 1]
 
         seconds, found = fastest(once)
-        return Result(label or str(method), seconds / (len(times) - 1), self.error(found))
+        return seconds / (len(times) - 1), found
 
 
 def fastest(once: Callable[[], tuple[float, Any]], most: int = 7) -> tuple[float, Any]:

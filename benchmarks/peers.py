@@ -41,7 +41,7 @@ def cvxpy_loop(case: Case) -> Result:
         )
         while sum(spent) < _LOOP_SECONDS and len(spent) < 200:
             spent.append(solve(first + len(spent)))
-        results.append(Result(f"CVXPY with {solver}", float(np.median(spent)), float(error)))
+        results.append(Result(solver, float(np.median(spent)), float(error)))
     return min(results, key=lambda result: result.seconds)
 
 
@@ -152,22 +152,30 @@ class Direct:
         return upper + np.triu(upper, 1).T
 
 
+def numpy_step(case: Case) -> Callable[[np.ndarray], np.ndarray]:
+    """Forward-backward on `lasso`, as one would write it."""
+    A, step, threshold = _lasso_constants(case)
+    x = np.zeros(A.shape[1])
+
+    def take(b: np.ndarray) -> np.ndarray:
+        nonlocal x
+        v = x - step * (A.T @ (A @ x - b))
+        x = np.sign(v) * np.maximum(np.abs(v) - threshold, 0)
+        return x
+
+    return take
+
+
 def lasso_by_hand(case: Case) -> tuple[Result, Result]:
     """One forward-backward step a sample: in NumPy, and in a fused Numba loop."""
     [table] = case.tables.values()
-    constants = case.workload.problem.constants()
-    A = next(each.value for each in constants if each.ndim == 2)
-    low, high = np.linalg.eigvalsh(A.T @ A)[[0, -1]]
-    step = 2 / (low + high)
-    keep, take, threshold = np.eye(A.shape[1]) - step * A.T @ A, step * A, 0.05 * step
+    A, step, threshold = _lasso_constants(case)
+    keep, take = np.eye(A.shape[1]) - step * A.T @ A, step * A
 
     def in_numpy() -> tuple[float, np.ndarray]:
-        x, out = np.zeros(len(keep)), np.empty((len(table), len(keep)))
-        began = time.perf_counter()
-        for k, b in enumerate(table):
-            v = x - step * (A.T @ (A @ x - b))
-            out[k] = x = np.sign(v) * np.maximum(np.abs(v) - threshold, 0)
-        return time.perf_counter() - began, out
+        advance, began = numpy_step(case), time.perf_counter()
+        out = list(map(advance, table))
+        return time.perf_counter() - began, np.array(out)
 
     def fused() -> tuple[float, np.ndarray]:
         began = time.perf_counter()
@@ -181,6 +189,13 @@ def lasso_by_hand(case: Case) -> tuple[Result, Result]:
         for label, (seconds, out) in timed.items()
     )
     return first, second
+
+
+def _lasso_constants(case: Case) -> tuple[np.ndarray, float, float]:
+    """The matrix, the step 2/(m + M) and the threshold."""
+    A = next(each.value for each in case.workload.problem.constants() if each.ndim == 2)
+    low, high = np.linalg.eigvalsh(A.T @ A)[[0, -1]]
+    return A, 2 / (low + high), 0.05 * 2 / (low + high)
 
 
 @numba.njit(fastmath=True)
