@@ -218,7 +218,8 @@ class _Reader:
         record = self._header.get("certificate")
         if record is None:
             return None
-        facts = Facts(**{name: record["facts"][name] for name in Facts._fields})
+        # A file may be older or newer than a fact.
+        facts = Facts(**{k: v for k, v in record["facts"].items() if k in Facts._fields})
         claims = {}
         for name in filter(record["floors"].__contains__, GUARANTEES):
             measured, bound = self._rows(f"certificate/{name}").T
