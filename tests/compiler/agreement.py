@@ -53,7 +53,7 @@ def dense(value):
 
 def settle(tracker, t=REST, tol=1e-9, most=40_000):
     """Repeats one sample until the method stands still, and returns a row with the metrics."""
-    samples = 250
+    samples = 100
     while samples < most:
         for _ in range(samples):
             tracker.step(t)

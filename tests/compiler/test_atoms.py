@@ -145,10 +145,10 @@ NONLINEAR = {
         lambda y: cp.quad_over_lin(y, moving(around=2.0, pos=True)),
     ),
     "quad_over_lin with a variable below": ((4,), lambda y: cp.quad_over_lin(y[1:], y[0] + 1)),
-    "quantum_cond_entr": of_square("quantum_cond_entr", (1, 2), order=2, quad_approx=(1, 1)),
+    "quantum_cond_entr": of_square("quantum_cond_entr", (2, 1), order=2, quad_approx=(3, 2)),
     "quantum_rel_entr": (
         (2, 2),
-        lambda Y: cp.quantum_rel_entr(cp.symmetric_wrap(Y + Y.T), P[:2, :2], (3, 1)),
+        lambda Y: cp.quantum_rel_entr(cp.symmetric_wrap(Y + Y.T), np.eye(2) + 0.2, (3, 2)),
     ),
     "rel_entr": of_pair("rel_entr"),
     "scalene": of_vector("scalene", 2, 0.5),

@@ -145,12 +145,13 @@ class Terms:
         return self._terms.get(function)
 
     def where(self, choice: Choice) -> "Terms":
-        return Terms(term[np.full(term.count, choice(term))] for term in self)
+        masks = ((term, np.full(term.count, choice(term))) for term in self)
+        return Terms(term[mask] for term, mask in masks if mask.any())
 
     def split(self, choice: Choice) -> tuple["Terms", "Terms"]:
         """The groups that are chosen, and the others."""
-        masks = [(term, np.full(term.count, choice(term))) for term in self]
-        return Terms(term[mask] for term, mask in masks), Terms(term[~mask] for term, mask in masks)
+        masks = {term: np.full(term.count, choice(term)) for term in self}
+        return self.where(masks.__getitem__), self.where(lambda term: ~masks[term])
 
     def split_on(self, columns: Array) -> tuple["Terms", "Terms"]:
         """What depends on the marked unknowns, and the rest. Linear terms are cut in two."""
