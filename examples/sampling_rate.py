@@ -27,7 +27,7 @@ def build(h, predict):
 
 
 def main(periods=(0.1, 0.05, 0.02, 0.01), folder="out"):
-    study = tvopt.sweep(build, {"h": periods, "predict": [0, 1, 2]}, reference=5)
+    study = tvopt.sweep(build, {"h": periods, "predict": [0, 1, 2]}, reference=10)
     errors = study.summary().pivot(index="h", columns="predict", values="steady_error")
     slopes = np.polyfit(np.log(errors.index), np.log(errors), 1)[0]
     print("Steady error", errors.to_string(float_format="{:.1e}".format), sep="\n")

@@ -44,7 +44,7 @@ def test_portfolio():
 
 
 def test_sampling_rate(tmp_path):
-    slopes = sampling_rate.main(periods=(0.05, 0.025), folder=tmp_path)
+    slopes = sampling_rate.main(periods=(0.05, 0.01), folder=tmp_path)
     pyplot.close("all")
     assert slopes == pytest.approx([1, 2, 3], abs=0.3)
     assert (tmp_path / "sampling_rate.png").exists()
