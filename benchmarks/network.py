@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 import tvopt
-from benchmarks.cases import fastest
 from examples.localization import METHOD, relaxation, scene, tracking_error
 
 UNKNOWNS, MEASUREMENTS = 4, 6
+PASSES = 5
 
 
 def lattice(count, times):
@@ -27,27 +27,23 @@ def lattice(count, times):
     return tvopt.Network(agents, graph=edges), x, exact
 
 
-def time_lattice(count, samples):
-    """Seconds to start, seconds a sample, and the relative error over the second half."""
-    times = np.arange(samples, dtype=float)
-    network, x, exact = lattice(count, times)
-    began = time.process_time()
-    tracker = network.tracker()
-    tracker.step(0.0)
-    start = time.process_time() - began
+class Lattice:
+    """A tracker on a `lattice`, with its quickest pass over the samples so far."""
 
-    def once():
+    def __init__(self, count, samples):
+        self.times = np.arange(samples, dtype=float)
+        network, self.x, self.exact = lattice(count, self.times)
         began = time.process_time()
-        run = tracker.run(times, metrics=False, progress=False)
-        return time.process_time() - began, run.value(x)
+        self.tracker = network.tracker()
+        self.tracker.step(0.0)
+        self.start, self.seconds = time.process_time() - began, np.inf
 
-    seconds, found = fastest(once)
-    late = slice(samples // 2, None)
-    return (
-        start,
-        seconds / samples,
-        np.linalg.norm((found - exact)[late]) / np.linalg.norm(exact[late]),
-    )
+    def take_pass(self):
+        began = time.process_time()
+        run = self.tracker.run(self.times, metrics=False, progress=False)
+        self.seconds = min(self.seconds, (time.process_time() - began) / len(run))
+        found, exact = (each[len(run) // 2 :] for each in (run.value(self.x), self.exact))
+        self.error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
 
 
 class CvxpySensor:
@@ -107,13 +103,13 @@ def locate_with_tvopt(network, x, times):
 def main(sizes=(100, 1000), samples=2000, localization_samples=100):
     print(f"Least squares on a graph with four neighbours each, {samples} samples, CPU time")
     print(f"{'agents':>8}{'start (s)':>12}{'µs a sample':>14}{'relative error':>17}")
-    time_lattice(9, 2)  # loads the kernels
-    costs = []
-    for count in sizes:
-        start, seconds, error = time_lattice(count, samples)
-        costs.append(seconds)
-        print(f"{count:>8}{start:>12.1f}{1e6 * seconds:>14.0f}{error:>17.1e}")
-    growth = costs[-1] / costs[0]
+    Lattice(9, 2)  # loads the kernels
+    lattices = [Lattice(count, samples) for count in sizes]
+    for each in lattices * PASSES:  # in turns, so that all sizes meet the same noise
+        each.take_pass()
+    for count, each in zip(sizes, lattices, strict=True):
+        print(f"{count:>8}{each.start:>12.1f}{1e6 * each.seconds:>14.0f}{each.error:>17.1e}")
+    growth = lattices[-1].seconds / lattices[0].seconds
     print(f"From {sizes[0]} to {sizes[-1]} agents, a sample takes {growth:.1f}× as long.\n")
 
     print(f"Localization at ω = π/100, {localization_samples} samples, CPU time")

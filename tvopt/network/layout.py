@@ -107,7 +107,7 @@ def models_of(agents: Iterable[Agent]) -> Iterator[Any]:
 
 
 def joined(parts: Iterable[Array]) -> Array:
-    """Any number of index arrays as one."""
+    """Any number of arrays as one. None at all give an empty index."""
     return np.concatenate([np.zeros(0, dtype=int), *parts])
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.control import Halt
 from tvopt.engine.kernel import Kernel
-from tvopt.engine.program import Instruction, View
+from tvopt.engine.program import Instruction, Memory, View
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Cell, Vector, assign
 from tvopt.methods.splitting import Tuning
@@ -17,7 +17,9 @@ from tvopt.model.values import Values
 from tvopt.network.arena import compacted
 from tvopt.network.layout import Agent, joined, models_of
 from tvopt.network.protocols import Protocol
+from tvopt.network.report import Report
 from tvopt.oracles.small_conic import SmallConic
+from tvopt.packing import Array
 
 
 class Team:
@@ -38,23 +40,28 @@ class Team:
         self.slots = joined(agent.slots for agent in agents)
         self.ports = slice(agents[0].ports.start, agents[-1].ports.stop)
         sizes = np.array([_sizes(agent, protocol) for agent in agents])
-        buffers = [View.holding(np.zeros(total)) for total in sizes.sum(axis=0)]
-        self.theta, self.state, *self.reports = buffers
+        board, totals = Memory(np.zeros(sizes.sum())), sizes.sum(axis=0)
+        self.theta, self.state, *self.reports = _windows(board, totals.cumsum() - totals, totals)
+        reports = [Report(view) for view in self.reports]
+
         each_sample: list[Instruction] = []
-        each_round: list[Instruction] = []
+        solving: list[Instruction] = []
+        sending: list[Instruction] = []
+        for agent, own, firsts in zip(agents, sizes, sizes.cumsum(axis=0) - sizes, strict=True):
+            values = Values(
+                agent.model, agent.theta(central.theta), agent.moving(central.moving), alarm
+            )
+            windows = _windows(board, totals.cumsum() - totals + firsts, own)
+            member = _Member(
+                agent, values, *windows[:3], list(zip(reports, firsts[2:], strict=True))
+            )
+            traced = _blaming(agent.name, member.trace, protocol, tuning)
+            for everyones, part in zip((each_sample, solving, sending), traced, strict=True):
+                everyones += _blamed(agent.name, part)
 
-        for agent, own, stops in zip(agents, sizes, sizes.cumsum(axis=0), strict=True):
-            windows = [
-                View(buffer.memory, int(stop - size), (int(size),))
-                for buffer, size, stop in zip(buffers, own, stops, strict=True)
-            ]
-            model, theta = agent.model, agent.theta(central.theta)
-            values = Values(model, theta, agent.moving(central.moving), alarm)
-            _blaming(agent.name, _trace, agent, protocol, tuning, values, *windows)
-            each_sample += _blamed(agent.name, values.tape.sample.instructions)
-            each_round += _blamed(agent.name, values.tape.iteration.instructions)
-
-        shared = [alarm, *(buffer.memory for buffer in buffers), *models_of(agents)]
+        products = [report.instruction() for report in reports]
+        each_round = solving + products[:2] + sending + products[2:]
+        shared = [alarm, board, *models_of(agents)]
         self.each_sample, self.each_round = compacted([each_sample, each_round], shared)
 
     def trace(self, theta: Vector, state: Vector, tape: Tape) -> list[Vector]:
@@ -68,34 +75,56 @@ class Team:
         return [Vector.of(Cell(each, tape.iteration)) for each in self.reports]
 
 
+class _Member(NamedTuple):
+    """An agent, with its windows on the team's memory and its first row in each report."""
+
+    agent: Agent
+    values: Values
+    theta: View
+    state: View
+    x: View
+    rows: list[tuple[Report, int]]
+
+    def trace(self, protocol: Protocol, tuning: Tuning) -> list[list[Instruction]]:
+        """What the agent does for a sample, to solve its subproblem, and to write its messages."""
+        agent, model, values, tape = self.agent, self.agent.model, self.values, self.values.tape
+        state, x = (Vector.of(Cell(view, tape.iteration)) for view in (self.state, self.x))
+        minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)), SmallConic)
+        solved = minimize(protocol.slope(agent, state).scattered(agent.columns, model.size))
+        self._write(self.rows[:2], [solved.x[: model.user_size], solved.duals(model.dual_size)])
+        cut = tape.iteration.mark()
+        if len(agent.columns):
+            message = protocol.message(agent, values, state, x[agent.columns], tuning)
+            self._write(self.rows[2:], message)
+
+        each_sample, each_round = tape.sample.instructions, tape.iteration.instructions
+        if values.moving.any() and (each_sample or each_round):
+            own = values.window(model.parameter_span)
+            each_sample.insert(0, Instruction(arithmetic.copy, own, self.theta))
+        return [each_sample, each_round[:cut], each_round[cut:]]
+
+    def _write(self, rows: list[tuple[Report, int]], vectors: list[Vector]) -> None:
+        for (report, first), vector in zip(rows, vectors, strict=True):
+            report.write(int(first), vector, self.values.tape.iteration, self._place)
+
+    def _place(self, view: View) -> int | None:
+        if view.memory is self.state.memory:
+            return view.start
+        span = self.agent.model.parameter_span
+        is_parameter = view.memory is self.values.window(slice(0, 1)).memory
+        if is_parameter and span.start <= view.start <= span.stop - view.shape[0]:
+            return self.theta.start + view.start - span.start
+        return None
+
+
 def _sizes(agent: Agent, protocol: Protocol) -> list[int]:
     ports, model = len(agent.columns), agent.model
     messages = [ports] * protocol.message_parts
     return [len(agent.slots), ports, model.user_size, model.dual_size, *messages]
 
 
-def _trace(
-    agent: Agent,
-    protocol: Protocol,
-    tuning: Tuning,
-    values: Values,
-    theta: View,
-    ports: View,
-    *reports: View,
-) -> None:
-    """One agent's part of a round: solve the subproblem, and write the messages."""
-    model, stage = agent.model, values.tape.iteration
-    if values.moving.any():
-        values.tape.sample.emit(arithmetic.copy, values.window(model.parameter_span), theta)
-    state = Vector.of(Cell(ports, stage))
-    minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)), SmallConic)
-    solved = minimize(protocol.slope(agent, state).scattered(agent.columns, model.size))
-    x = solved.x[: model.user_size].stored()
-    found = [x, solved.duals(model.dual_size)]
-    if len(agent.columns):
-        found += protocol.message(agent, values, state, x[agent.columns], tuning)
-    for report, vector in zip(reports, found, strict=False):
-        assign(Vector.of(Cell(report, stage)), vector, stage)
+def _windows(memory: Memory, starts: Array, sizes: Array) -> list[View]:
+    return [View(memory, int(at), (int(size),)) for at, size in zip(starts, sizes, strict=True)]
 
 
 def _blamed(name: Hashable, instructions: list[Instruction]) -> list[Instruction]:
@@ -108,8 +137,8 @@ def _blamed(name: Hashable, instructions: list[Instruction]) -> list[Instruction
     ]
 
 
-def _blaming(name: Hashable, action: Any, *operands: Any) -> None:
+def _blaming(name: Hashable, action: Any, *operands: Any) -> Any:
     try:
-        action(*operands)
+        return action(*operands)
     except Halt as halt:
         raise Halt(halt.kind, f"in agent {name!r}, {halt.message}") from None
