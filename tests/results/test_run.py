@@ -110,7 +110,7 @@ def test_the_certificate_is_made_once(make_run):
 
 
 def test_text_and_html(make_run):
-    assert repr(make_run()) == "<Run of 4 samples from 0.0 to 1.5 by admm, with a reference>"
+    assert repr(make_run()) == "<Run of 4 samples from 0 to 1.5 by admm, with a reference>"
     page = make_run(settings={"method": "<i>"})._repr_html_()
     assert "&lt;b&gt;squares" in page
     assert "<i>" not in page

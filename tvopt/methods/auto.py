@@ -37,7 +37,7 @@ def choose(model: Model, known: Values | None, moving: bool) -> tuple[Splitting,
     if not anywhere.moves(gradient.f.coefficients):
         known, moving = Values(model, model.generic), False
     condition = _condition(gradient, known) if known else math.inf
-    said = f"M/m = {condition:.3g}" if condition < math.inf else "M/m has no known bound"
+    said = f"rescaled, M/m = {condition:.3g}" if condition < math.inf else "M/m has no known bound"
     gain = math.sqrt(condition if condition < math.inf else _USUAL_CONDITION)
     if gain > _relative_cost(gradient, moving or not known):
         return ADMM()._split(model), f"{said}, so a linear system pays for itself"

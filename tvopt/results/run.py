@@ -160,7 +160,8 @@ class Run:
     def _title(self) -> str:
         title = f"Run of {len(self)} sample{'s' * (len(self) != 1)}"
         if len(self):
-            title += f" from {self._times.at(0)} to {self._times.at(-1)}"
+            style = ".12g" * (self._times.kind == NUMBERS)
+            title += f" from {self._times.at(0):{style}} to {self._times.at(-1):{style}}"
         if "method" in self.settings:
             title += f" by {self.settings['method']}"
         return title if self.reference is None else f"{title}, with a reference"

@@ -1,0 +1,50 @@
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import tvopt
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = {
+    prefix + name: getattr(module, name)
+    for prefix, module in [("", tvopt), ("theory.", tvopt.theory)]
+    for name in module.__all__
+}
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
+def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for number, block in enumerate(python_blocks(page), 1):
+        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_a_docstring_and_a_place_in_the_api_page(name):
+    listed = " ".join(re.findall(r"`([^`]+)`", (ROOT / "docs/api.md").read_text("utf-8")))
+    named = {name: PUBLIC[name]}
+    if inspect.isclass(PUBLIC[name]):
+        members = inspect.getmembers(PUBLIC[name], lambda each: isinstance(each, property))
+        members += inspect.getmembers(PUBLIC[name], inspect.isroutine)
+        named |= {key: each for key, each in members if key in vars(PUBLIC[name]) and key[0] != "_"}
+    for key, each in named.items():
+        assert each.__doc__, key
+        assert re.search(rf"\b{key}\b", listed), key
