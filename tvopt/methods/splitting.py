@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvopt import functions as fn
 from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
-from tvopt.functions import ABS, HINGE, NONPOS, ZERO
 from tvopt.methods.options import Method
 from tvopt.methods.rates import Analysis, compose, gradient_alpha, never_contracts, number
 from tvopt.model.model import Model
@@ -27,7 +27,7 @@ from tvopt.packing import Array
 
 # On a curved cone, an interior point is off by up to the square root of its duality gap.
 _ROUNDING, _QP_ACCURACY, _CONE_ACCURACY = 1e-14, 1e-6, 3e-4
-_POLYHEDRAL = ABS, HINGE, NONPOS, ZERO
+_MAKE_A_QP = fn.ABS, fn.BALL1, fn.HINGE, fn.HUBER, fn.MAX, fn.NONPOS, fn.NORM_INF, fn.TV, fn.ZERO
 
 
 class Misfit(MethodError):
@@ -159,7 +159,7 @@ class Splitting(ABC):
     def accuracy(self) -> float:
         """The relative error with which a step is taken to be computed."""
         inner = [term for each in self.minimizers for term in each.routed(Route.INNER_SOLVE)]
-        if all(is_quadratic(term) or term.function in _POLYHEDRAL for term in inner):
+        if all(is_quadratic(term) or term.function in _MAKE_A_QP for term in inner):
             return _QP_ACCURACY if self.needs_inner_solve else _ROUNDING
         return _CONE_ACCURACY
 
