@@ -97,7 +97,8 @@ def _safe_steps(splitting: Splitting, values: Values | None, when: str) -> str:
         return "any λ > 0"
     share = min(1.0, 2 - (splitting.method.relaxation or 1.0))
     limit = splitting.step_limit + ("" if share == 1 else " · (2 − relaxation)")
+    tuned = ", for a `step=` of your own; tuned steps are safe" * (splitting.method.step is None)
     if values is None:
-        return f"0 < λ < {limit}, checked at each sample"
+        return f"0 < λ < {limit}, checked at each sample{tuned}"
     longest = share * splitting.longest_step(values)
-    return "any λ > 0" if longest == math.inf else f"0 < λ < {limit} = {longest:.4g}{when}"
+    return "any λ > 0" if longest == math.inf else f"0 < λ < {limit} = {longest:.4g}{when}{tuned}"
