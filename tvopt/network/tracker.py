@@ -31,6 +31,8 @@ from tvopt.tracking.running import Runner
 from tvopt.tracking.stepper import Stepper
 from tvopt.tracking.tracker import Tracker
 
+_MOST_MERGED = 32  # so that a chunk of their samples stays in the cache while it is joined
+
 
 class NetworkStepper(Stepper):
     def __init__(self, *arguments: Any) -> None:
@@ -162,11 +164,12 @@ class NetworkTracker(Tracker):
 def _merged(entries: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
     """Joins the views of θ that adjoin, and the arrays beside them along their last axis.
 
-    A network has many small parameters, and one instruction serves them all.
+    A network has many small parameters, and one instruction serves dozens.
     """
     starts = np.array([view.start for view, *_ in entries], dtype=int)
     stops = starts + [view.shape[0] for view, *_ in entries]
-    breaks = np.flatnonzero(starts != np.append(-1, stops[:-1]))
+    is_apart = starts != np.append(-1, stops[:-1])
+    breaks = np.flatnonzero(is_apart | (np.arange(len(entries)) % _MOST_MERGED == 0))
     for first, last in itertools.pairwise([*breaks, len(entries)]):
         views, *arrays = zip(*entries[first:last], strict=True)
         whole = View(views[0].memory, views[0].start, (int(stops[last - 1] - starts[first]),))
