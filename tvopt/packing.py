@@ -98,3 +98,10 @@ class Field:
             values.append(part.unpack(flat[..., start : start + part.size]))
             start += part.size
         return values[0] if len(values) == 1 else values
+
+
+def compact(numbers: Array) -> Array:
+    """The same vector for reading. If it is long and its entries agree, one of them is stored."""
+    if len(numbers) > 10_000 and (numbers == numbers[0]).all():
+        return np.broadcast_to(numbers[0], numbers.shape)
+    return numbers

@@ -9,6 +9,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import tvopt
 from tests.compiler.agreement import (
+    REST,
     assert_agrees,
     cases,
     definite,
@@ -18,6 +19,7 @@ from tests.compiler.agreement import (
     positive,
     settle,
     signalled,
+    solve_at,
 )
 from tests.support import solve, wave
 
@@ -97,6 +99,23 @@ def near_complex(z):
 def test_parameters_in_a_cost(form):
     x = cp.Variable(4)
     assert_agrees(cp.Minimize(form(x) + near(x)), [cp.sum(x) <= 1])
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.1], ids=["singular", "definite"])
+def test_a_large_sparse_quadratic_form_in_a_constraint(ridge):
+    x, units = cp.Variable(120), np.exp(noise(120) / 2)
+    steps = sp.diags_array([1.0, -1.0], offsets=[0, 7], shape=(113, 120)) * units
+    P = sp.csc_array(steps.T @ steps + ridge * sp.eye_array(120))
+    problem = tvopt.Problem(cp.Minimize(near(x)), [cp.quad_form(x, P, assume_PSD=True) <= 30])
+    tracker = problem.tracker()
+    settle(tracker)
+    solve_at(
+        tvopt.Problem(
+            problem.objective, [cp.sum_squares(steps @ x) + ridge * cp.sum_squares(x) <= 30]
+        ),
+        REST,
+    )
+    np.testing.assert_allclose(tracker.value(x), x.value, atol=1e-5)
 
 
 def test_an_odd_power_as_a_bound():

@@ -5,12 +5,13 @@ A rule gets the atom and its arguments, and returns the atom's value in terms of
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+import qdldl
 import scipy.sparse as sp
-from cvxpy.atoms.quad_form import decomp_quad
 
 from tvopt import functions as fn
 from tvopt.compiler.linear import matmul, reduction_groups, times, total
@@ -50,8 +51,11 @@ def _unknowns(y: Affine) -> bool:
     return y.has_unknowns
 
 
-def _norm1(reader: "Reader", atom: Any, y: Affine) -> Affine:
-    return total(reader, atom, reader.use(fn.ABS, y).reshaped(*y.shape))
+def _summed(function: fn.Function, reader: "Reader", atom: Any, y: Affine) -> Affine:
+    """For a function that is 0 at 0, so that the empty entries of a sparse array cost nothing."""
+    present = y.support
+    entries = y if len(present) == y.size else y[present]
+    return total(reader, atom, reader.use(function, entries).placed(present, y.shape))
 
 
 def _pnorm(reader: "Reader", atom: Any, y: Affine) -> Affine | None:
@@ -77,13 +81,13 @@ def _nuclear(reader: "Reader", atom: Any, y: Affine) -> Affine:
 def _quad_over_lin(reader: "Reader", atom: Any, y: Affine, divisor: Affine) -> Affine | None:
     if divisor.has_unknowns:
         return None
-    squares = total(reader, atom, reader.use(fn.SQUARE, y).reshaped(*y.shape))
+    squares = _summed(fn.SQUARE, reader, atom, y)
     return times(reader, reader.slots.derive(derived.power, 1, divisor, -1.0), squares, atom.shape)
 
 
 def _quad_form(reader: "Reader", atom: Any, y: Affine, P: Affine) -> Affine:
     y, order = y.flat, y.size
-    i, j = np.divmod(np.unique(P.rows), order)
+    i, j = np.divmod(P.support, order)
     if (i == j).all():
         return reader.slots.multiply(P[i * order + j], reader.use(fn.SQUARE, y[i])).sum()
     if not reader.in_objective or (y.widths != 1).any():
@@ -112,12 +116,17 @@ def root_times(reader: "Reader", atom: Any, P: Affine, y: Affine) -> tuple[float
 
 
 def _constant_root(P: Any) -> Any:
-    if P.shape[0] > 2000 and 10 * P.nnz < P.shape[0] ** 2:
-        scale, root, _ = decomp_quad(P)
-        return np.sqrt(scale) * root.T
     # Scaled first, so that an unknown in small units does not pass for a null direction.
-    scale = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), 1.0))
-    spectrum, vectors = np.linalg.eigh(P.toarray() / np.outer(scale, scale))
+    order, scale = P.shape[0], np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), 1.0))
+    P = sp.csc_array(P / scale[:, None] / scale)
+    if order > 100 and 10 * P.nnz < order**2:
+        identity = sp.eye_array(order, format="csc")
+        for shift in (1e-14, 1e-11, 1e-8):  # the least that makes up for rounding
+            L, pivots, places = qdldl.Solver(P + shift * identity).factors()
+            if (pivots > 0).all():
+                factor = sp.csr_array(L + identity)[np.argsort(places)]
+                return (factor * np.sqrt(pivots) * scale[:, None]).T
+    spectrum, vectors = np.linalg.eigh(P.toarray())
     kept = spectrum > 1e-14 * spectrum[-1]
     return np.sqrt(spectrum[kept])[:, None] * vectors[:, kept].T * scale
 
@@ -136,7 +145,7 @@ RULES: dict[type, Rule] = {
     cp.min: _along_axis(fn.MAX, -1.0),
     cp.log_sum_exp: _along_axis(fn.LOG_SUM_EXP),
     cp.norm_inf: _along_axis(fn.NORM_INF),
-    cp.norm1: _norm1,
+    cp.norm1: partial(_summed, fn.ABS),
     cp.Pnorm: _pnorm,
     cp.normNuc: _nuclear,
     cp.quad_over_lin: _quad_over_lin,

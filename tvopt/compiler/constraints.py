@@ -61,7 +61,7 @@ def add_constraint(reader: "Reader", constraint: Any, start: int | None = None) 
 
 
 def add_attributes(reader: "Reader", variable: Any, value: Affine) -> None:
-    entries = np.unique(value.rows)
+    entries = value.support
     for sign, bound in bounds_of(variable):
         limit = reader.read(bound)
         limit = (

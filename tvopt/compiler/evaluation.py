@@ -42,7 +42,8 @@ class LoweredMeasure:
 
     @cached_property
     def _copies(self) -> Any:
-        return clone(self._originals)
+        copies = iter(clone([root for group in self._originals for root in group]))
+        return [[next(copies) for _ in group] for group in self._originals]
 
     def __call__(self, out: Array, x: Array, theta: Array) -> None:
         pieces, variables, parameters = self._copies

@@ -8,13 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.compiler.trees import walk
 from tvopt.packing import Array, Field, Packing
-
-
-def leaves(kind: type, roots: Iterable[Any]) -> list[Any]:
-    """The variables or the parameters under these expressions, in order of appearance."""
-    return [node for node in walk(roots) if isinstance(node, kind)]
 
 
 def packing_of(leaf: Any) -> Packing:

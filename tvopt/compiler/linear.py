@@ -18,7 +18,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
 from tvopt.engine import arithmetic
-from tvopt.model.affine import Affine
+from tvopt.model.affine import Affine, expand_ranges
 from tvopt.packing import Array
 
 if TYPE_CHECKING:
@@ -46,43 +46,55 @@ def total(reader: "Reader", atom: Any, x: Affine, *_: Affine) -> Affine:
 def times(reader: "Reader", left: Affine, right: Affine, shape: tuple[int, ...]) -> Affine:
     """Entry by entry, with broadcasting. One side has no unknowns."""
     factor, other = (right, left) if _is_factor(right, left) else (left, right)
+    if other.size == 1 < factor.size and not other.has_unknowns:
+        factor, other = other, factor
     other = other.broadcast(shape)
     if factor.size != 1:
         return reader.slots.multiply(factor.broadcast(shape), other)
     if not factor.has_slots:
         return other * factor.values.sum()
-    rows = np.unique(other.rows)
+    rows = other.support
     return reader.slots.product(factor, other, rows, np.zeros_like(rows), rows, shape)
 
 
 def matmul(reader: "Reader", left: Affine, right: Affine) -> Affine:
     """As NumPy's, for vectors, matrices and equal stacks of them; the result is flat."""
-    inner = left.shape[-1]
-    width = right.shape[-1] if len(right.shape) > 1 else 1
-    height = left.shape[-2] if len(left.shape) > 1 else 1
-    size = left.size // inner * width
+    size = left.size // left.shape[-1] * (right.shape[-1] if len(right.shape) > 1 else 1)
     on_right = _is_factor(right, left)
     factor, other = (right, left) if on_right else (left, right)
-
-    present = np.unique(factor.rows)[:, None]
-    if on_right:
-        (batch, k), j = np.divmod(present // width, inner), present % width
-        i = np.arange(height)
-        sources = (batch * height + i) * inner + k
-    else:
-        (batch, i), k = np.divmod(present // inner, height), present % inner
-        j = np.arange(width)
-        sources = (batch * inner + k) * width + j
-    targets, factors = ((batch * height + i) * width + j).ravel(), present.repeat(sources.shape[1])
-
+    targets, factors, sources = _pairings(left, right, on_right)
     if factor.has_slots or other.has_slots:
-        count = other.count_summands(sources.ravel())
+        count = other.count_summands(sources)
         moving = factor.has_slots or other.linear.has_slots or not other.has_unknowns
         if moving and count > _LARGEST_EXPANSION + 8 * (sources.size + len(other.rows)):
             if not other.has_unknowns:
                 return reader.compute(_numpy_matmul, (size,), left, right)
             other = reader.lift(other)
-    return reader.slots.product(factor, other, targets, factors, sources.ravel(), (size,))
+    return reader.slots.product(factor, other, targets, factors, sources, (size,))
+
+
+def _pairings(left: Affine, right: Affine, on_right: bool) -> tuple[Array, Array, Array]:
+    """For each product of two entries: its place in the result, the factor and the other side."""
+    inner = left.shape[-1]
+    width = right.shape[-1] if len(right.shape) > 1 else 1
+    height = left.shape[-2] if len(left.shape) > 1 else 1
+    lefts, rights = left.support, right.support
+    # Two entries meet where they agree in the matrix of the stack and in the inner index.
+    left_keys, right_keys = lefts // (height * inner) * inner + lefts % inner, rights // width
+    if on_right:
+        j, i = _matches(right_keys, left_keys)
+    else:
+        i, j = _matches(left_keys, right_keys)
+    lefts, rights = lefts[i], rights[j]
+    targets = lefts // inner * width + rights % width
+    return (targets, rights, lefts) if on_right else (targets, lefts, rights)
+
+
+def _matches(keys: Array, others: Array) -> tuple[Array, Array]:
+    """All pairs of positions that hold equal numbers."""
+    counts = np.bincount(others, minlength=keys.max(initial=0) + 1)
+    owners, picks = expand_ranges((counts.cumsum() - counts)[keys], counts[keys])
+    return owners, others.argsort(kind="stable")[picks]
 
 
 def _numpy_matmul(arguments: list[Array]) -> Array:
@@ -93,6 +105,13 @@ def _is_factor(candidate: Affine, other: Affine) -> bool:
     if candidate.has_unknowns or other.has_unknowns:
         return not candidate.has_unknowns
     return other.has_slots and not candidate.has_slots
+
+
+def operands(atom: Any) -> list[Any]:
+    """The arguments. A scalar factor is left as it is, since the other one may be sparse."""
+    if not isinstance(atom, cp.multiply | DivExpression):
+        return atom.args
+    return [each.args[0] if isinstance(each, Promote) else each for each in atom.args]
 
 
 def _matmul(reader: "Reader", atom: Any, left: Affine, right: Affine) -> Affine:
@@ -118,7 +137,7 @@ def _bilinear(
     reader: "Reader", left: Affine, right: Affine, place: Callable[[Array, Array], Array], size: int
 ) -> Affine:
     """Every entry of one side times every entry of the other, added up where `place` says."""
-    i, j = (each.ravel() for each in np.meshgrid(np.unique(left.rows), np.unique(right.rows)))
+    i, j = (each.ravel() for each in np.meshgrid(left.support, right.support))
     if _is_factor(right, left):
         return reader.slots.product(right, left, place(i, j), j, i, (size,))
     return reader.slots.product(left, right, place(i, j), i, j, (size,))

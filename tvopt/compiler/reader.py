@@ -142,7 +142,8 @@ class Reader:
         if special := _rule(lowering.SPECIAL, node):
             return special(self, node)
         if affine := _rule(linear.RULES, node):
-            return affine(self, node, *(self.read(each, catalogue) for each in node.args))
+            operands = [self.read(each, catalogue) for each in linear.operands(node)]
+            return affine(self, node, *operands)
         if (simpler := simplified(node)) is not None:
             return self.read(simpler, catalogue)
 

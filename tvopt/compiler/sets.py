@@ -66,7 +66,7 @@ def as_total_variation(term: Term) -> Term:
     # Each link joins a lower column to a higher one, and the next link must start there.
     order = np.argsort(y.columns[::2], kind="stable")
     tails, heads = y.columns[::2][order], y.columns[1::2][order]
-    if (np.diff(tails) == 0).any() or len(np.unique(heads)) < len(heads):
+    if (np.diff(tails) == 0).any() or np.bincount(heads).max() > 1:
         return term
     chain = _chain_of_each_link(tails, heads)
     links = np.argsort(chain, kind="stable")

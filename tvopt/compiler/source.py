@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from tvopt.compiler.leaves import leaves, store
-from tvopt.compiler.trees import clone, walk
+from tvopt.compiler.leaves import store
+from tvopt.compiler.trees import bottom_up, clone, walk
 from tvopt.packing import Array, Field
 
 
@@ -19,12 +19,16 @@ class Source:
     constraints: tuple[Any, ...]
 
     @cached_property
+    def nodes(self) -> list[Any]:
+        return list(walk([self.objective, *self.constraints]))
+
+    @cached_property
     def variables(self) -> list[Any]:
-        return leaves(cp.Variable, [self.objective, *self.constraints])
+        return [node for node in self.nodes if isinstance(node, cp.Variable)]
 
     @cached_property
     def parameters(self) -> list[Any]:
-        return leaves(cp.Parameter, [self.objective, *self.constraints])
+        return [node for node in self.nodes if isinstance(node, cp.Parameter)]
 
     @cached_property
     def signed_powers(self) -> set[int]:
@@ -43,12 +47,20 @@ class Source:
                 return node
             return node.copy([unsigned(each) for each in node.args])
 
-        if not any(map(_is_whole_power_of_parameters, walk(roots))):
+        if not any(map(_is_whole_power_of_parameters, self.nodes)):
             return set()
         return found if all(unsigned(root).is_dcp() for root in roots) else set()
 
     def copy(self) -> "Source":
-        return Source(*clone((self.objective, self.constraints)))
+        objective, *constraints = clone([self.objective, *self.constraints])
+        return Source(objective, tuple(constraints))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (bottom_up(self.nodes), self.objective, self.constraints)
+
+
+def _unpickled(nodes: list[Any], objective: Any, constraints: tuple[Any, ...]) -> Source:
+    return Source(objective, constraints)
 
 
 def assign(targets: Sequence[Any], fields: Sequence[Field], flat: Array) -> None:

@@ -20,11 +20,11 @@ _LONGEST_LABEL = 90
 
 def children(node: Any) -> list[Any]:
     """The arguments, and the expressions that some nodes keep beside them."""
-    if isinstance(node, PartialProblem):
+    if type(node) is PartialProblem:
         return [*node.variables(), *node.parameters()]
-    if isinstance(node, cp.Variable):
+    if not node.args and isinstance(node, cp.Variable):
         return [each for each in node.attributes["bounds"] or () if isinstance(each, cp.Expression)]
-    beside = (vars(node).get(name) for name in ("f", "M", "p", "alpha"))
+    beside = [vars(node)[name] for name in ("f", "M", "p", "alpha") if name in vars(node)]
     return [*node.args, *(each for each in beside if isinstance(each, cp.Expression))]
 
 
@@ -37,6 +37,19 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             seen[id(node)] = node
             yield node
             pending += children(node)[::-1]
+
+
+def bottom_up(roots: Iterable[Any]) -> list[Any]:
+    """Every node once, after its children. In this order, pickling never recurses far."""
+    pending, seen, found = [(root, False) for root in roots], set(), []
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            found.append(node)
+        elif id(node) not in seen:
+            seen.add(id(node))
+            pending += [(node, True), *((child, False) for child in children(node))]
+    return found
 
 
 def dense(value: Any) -> Any:
@@ -53,8 +66,8 @@ def describe(node: Any) -> str:
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
 
-def clone(objects: Any) -> Any:
-    """A copy with leaves of its own, which may be given values in place of the originals."""
+def clone(roots: list[Any]) -> list[Any]:
+    """Copies with leaves of its own, which may be given values in place of the originals."""
     leaves: dict[int, Any] = {}
 
     def own_leaf(node: Any) -> Any:
@@ -86,4 +99,4 @@ def clone(objects: Any) -> Any:
         Writer(stream).dump(tree)
         return Reader(io.BytesIO(stream.getvalue())).load()
 
-    return copy(objects)
+    return copy((bottom_up(roots), roots))[1]

@@ -85,7 +85,10 @@ class Matrix:
     def dense(self) -> Vector:
         """All entries, row by row."""
         height, width = self.shape
-        return self.values.scattered(self.rows * width + self.columns, height * width).stored()
+        places = self.rows * width + self.columns
+        if len(places) == height * width and (places[1:] > places[:-1]).all():
+            return self.values.stored()
+        return self.values.scattered(places, height * width).stored()
 
     def numbers(self) -> Any:
         """The present values, as a SciPy matrix. Those that move must be stored."""

@@ -83,7 +83,7 @@ def _as_diagonal(linear: Map, source: View, finite: bool) -> tuple[Array, View] 
     """The map as factors on a window of the source, if it is one."""
     height = linear.shape[0]
     if linear.is_diagonal and (finite or linear.count == height):
-        return linear.entries, source
+        return np.ascontiguousarray(linear.entries), source
     if linear.count != height:
         return None
     rows, columns, values = linear.triplets()

@@ -49,7 +49,7 @@ class Vector:
     @classmethod
     def of(cls, cell: Cell) -> "Vector":
         size = cell.view.shape[0]
-        vector = cls(np.zeros(size), {cell: Map(np.ones(size))})
+        vector = cls(np.zeros(size), {cell: Map(np.broadcast_to(1.0, size))})
         vector._stored = cell
         return vector
 
@@ -136,6 +136,8 @@ class Vector:
         return apply(arithmetic.reciprocal, Out(len(self)), self) * other
 
     def __getitem__(self, index: Array | slice) -> "Vector":
+        if self.is_constant:
+            return Vector(self.offset[index])
         chosen = np.arange(len(self))[index]
         if np.array_equal(chosen, np.arange(len(self))):
             return self
@@ -180,7 +182,8 @@ class Vector:
         """Computes the sum, and from then on stands for the stored result."""
         if self._stored is None:
             self._stored = self._existing_cell() or self._new_cell()
-            self.offset, self.maps = np.zeros(len(self)), {self._stored: Map(np.ones(len(self)))}
+            stored = Vector.of(self._stored)
+            self.offset, self.maps = stored.offset, stored.maps
         return self._stored
 
     def _existing_cell(self) -> Cell | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.packing import Array
+from tvopt.packing import Array, compact
 
 # Rough nanoseconds. Only their ratios matter.
 CALL, DENSE_ENTRY, SPARSE_ENTRY, ROW = 10.0, 0.1, 0.9, 0.3
@@ -55,6 +55,8 @@ class Map:
         """Where the map starts reading, if all it does is copy consecutive entries."""
         if self.count != self.shape[0]:
             return None
+        if self.is_diagonal:
+            return 0 if (self.entries == 1).all() else None
         rows, columns, values = self.triplets()
         consecutive = (rows == np.arange(len(rows))) & (columns - rows == columns[0])
         return int(columns[0]) if (consecutive & (values == 1)).all() else None
@@ -85,6 +87,8 @@ class Map:
         return where[0], where[-1], self.entries[where]
 
     def apply(self, x: Array) -> Array:
+        if not x.any():  # untouched zeros take no memory
+            return np.zeros(self.shape[0])
         if not np.isfinite(x).all():  # an absent entry times infinity is 0
             rows, columns, values = self.triplets()
             return np.bincount(rows, values * x[columns], self.shape[0]).astype(float)
@@ -100,7 +104,7 @@ class Map:
 
     def __matmul__(self, inner: "Map") -> "Map":
         if self.is_diagonal and inner.is_diagonal:
-            return Map(self.entries * inner.entries)
+            return Map(compact(self.entries * inner.entries))
         if self.is_diagonal:
             return Map(inner.entries * self.entries[:, None])
         if inner.is_diagonal:

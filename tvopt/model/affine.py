@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.packing import Array, Packing
+from tvopt.packing import Array, Packing, compact
 
 OFFSET = -1  # the column of a summand with no unknown
 ONE = 0  # the slot that always holds 1
@@ -37,10 +37,12 @@ class Affine:
             each if np.ndim(each) else np.full(len(rows), each)
             for each in (rows, columns, slots, values)
         )
-        if len(rows) > 1 and not (rows[1:] > rows[:-1]).all():
+        if not _are_ascending(rows, columns):
             order, first = sort_distinct(rows, columns, slots)
-            values = np.add.reduceat(values[order], first)
-            rows, columns, slots = (each[order[first]] for each in (rows, columns, slots))
+            values = values[order]
+            if len(first) < len(order):
+                values, order = np.add.reduceat(values, first), order[first]
+            rows, columns, slots = rows[order], columns[order], slots[order]
         affine = cls(shape, rows, columns, slots, values)
         return affine if values.all() else affine._where(values != 0)
 
@@ -111,7 +113,7 @@ class Affine:
 
     @property
     def real(self) -> "Affine":
-        return self.with_values(self.values.real)
+        return self.with_values(self.values.real) if self.is_complex else self
 
     @property
     def imag(self) -> "Affine":
@@ -127,10 +129,15 @@ class Affine:
         linear = self.linear
         new = np.ones(len(linear.rows), dtype=bool)
         new[1:] = (np.diff(linear.rows) != 0) | (np.diff(linear.columns) != 0)
-        index = np.cumsum(new) - 1
-        offsets = np.full(len(index), OFFSET)
+        index, offsets = np.cumsum(new) - 1, np.broadcast_to(OFFSET, new.shape)
         coefficients = Affine((int(new.sum()),), index, offsets, linear.slots, linear.values)
-        return linear.rows[new], linear.columns[new], coefficients
+        distinct = linear._where(new)
+        return distinct.rows, distinct.columns, coefficients
+
+    @property
+    def support(self) -> Array:
+        """The entries that have a summand."""
+        return self.rows[np.diff(self.rows, prepend=-1) > 0]
 
     @cached_property
     def widths(self) -> Array:
@@ -149,7 +156,7 @@ class Affine:
     def __mul__(self, factors: Array | complex) -> "Affine":
         """Times one number, or one for each entry."""
         scale = np.ravel(factors)[self.rows] if np.ndim(factors) else factors
-        return self.with_values(self.values * scale)
+        return self if np.all(scale == 1) else self.with_values(self.values * scale)
 
     def __getitem__(self, index: Array) -> "Affine":
         """The entries at these flat positions, in their shape, or those that a mask marks."""
@@ -240,8 +247,8 @@ class Affine:
     def _where(self, kept: Array) -> "Affine":
         if kept.all():
             return self
-        parts = self.rows, self.columns, self.slots, self.values
-        return Affine(self.shape, *(part[kept] for part in parts))
+        rows, columns, slots = self.rows[kept], self.columns[kept], self.slots[kept]
+        return Affine(self.shape, rows, columns, slots, compact(self.values[kept]))
 
 
 def expand_ranges(first: Array, counts: Array) -> tuple[Array, Array]:
@@ -274,6 +281,13 @@ def label_distinct(*keys: Array) -> tuple[Array, Array]:
     labels = np.empty(len(order), dtype=int)
     labels[order] = np.repeat(np.arange(len(first)), np.diff(first, append=len(order)))
     return labels, order[first]
+
+
+def _are_ascending(rows: Array, columns: Array) -> bool:
+    later = rows[1:] > rows[:-1]
+    return bool(
+        later.all() or (later | ((rows[1:] == rows[:-1]) & (columns[1:] > columns[:-1]))).all()
+    )
 
 
 def _joined(parts: Sequence[Affine], tops: Any) -> tuple[Array, Array, Array, Array]:

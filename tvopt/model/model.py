@@ -56,7 +56,7 @@ class Model:
     def parameter_span(self) -> slice:
         return slice(1, 1 + sum(field.size for field in self.parameters))
 
-    @cached_property
+    @property
     def generic(self) -> Array:
         return generic_slots(self.slots.count)
 

@@ -13,6 +13,8 @@ from tvopt.engine.program import Action, Instruction
 from tvopt.model.affine import OFFSET, ONE, Affine, label_distinct
 from tvopt.packing import Array, Packing
 
+_PIECE = 2**18  # products formed at a time: each takes twenty numbers while it is being formed
+
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
@@ -56,7 +58,7 @@ class Slots:
             dense = np.zeros(factor.size, dtype=factor.values.dtype)
             dense[factor.rows] = factor.values
             return other * dense
-        rows = np.unique(factor.rows)
+        rows = factor.support
         return self.product(factor, other, rows, rows, rows, other.shape)
 
     def product(
@@ -75,7 +77,16 @@ class Slots:
                 for part in (factor.real, factor.imag)
             )
             return real + imag * 1j
-        chosen = self.monomials(factor)[lefts]
+        factor = self.monomials(factor)
+        if factor.has_slots and len(targets) > _PIECE:
+            pieces = [slice(start, start + _PIECE) for start in range(0, len(targets), _PIECE)]
+            return Affine.total(
+                [
+                    self.product(factor, other, targets[k], lefts[k], rights[k], shape)
+                    for k in pieces
+                ]
+            )
+        chosen = factor[lefts]
         targets, rights = targets[chosen.rows], rights[chosen.rows]
         if not chosen.has_slots:
             return other.transformed(targets, rights, chosen.values, shape)
@@ -100,13 +111,13 @@ class Slots:
         """The same array with at most one summand in each entry."""
         if (affine.rows[1:] > affine.rows[:-1]).all():
             return affine
-        rows = np.unique(affine.rows)
+        rows = affine.support
         copied = self.derive(arithmetic.copy, len(rows), affine[rows])
         return copied.moved(rows, affine.shape)
 
     def complete(self, theta: Array) -> Array:
         """θ with every derived slot computed from the parameters' slots."""
-        theta = theta.copy()
+        theta = theta.copy() if self.derivations else theta
         for each in self.derivations:
             size = each.span.stop - each.span.start
             with np.errstate(all="ignore"):  # what is not finite is refused by name later

@@ -83,7 +83,7 @@ class Term:
     def incidence(self) -> tuple[Array, Array]:
         """Pairs of a group and an unknown that it depends on."""
         rows, columns, _ = self.argument.pattern
-        return self.groups[rows], columns
+        return rows if self.function.elementwise else self.groups[rows], columns
 
     @property
     def is_affine_constraint(self) -> bool:

@@ -69,6 +69,9 @@ class Values:
         """The offset: the array's value where the unknowns are 0."""
         affine = affine.offset
         moves = self.moving[affine.slots]
+        if moves.all() and _is_window(affine):
+            self._derive(affine.slots)
+            return Vector.of(self._cell(int(affine.slots[0]), int(affine.slots[-1]) + 1))
         fixed = affine.values[~moves] * self.theta[affine.slots[~moves]]
         offset = np.bincount(affine.rows[~moves], fixed, affine.size)
         if not moves.any():
@@ -126,6 +129,13 @@ class Values:
         limit = np.where(self.model.may_be_infinite[derivation.span], np.inf, LARGEST)
         refusal = _refuse_derived, self.model, derivation
         unless(skip_if_within, (derived, -limit, limit), *refusal)
+
+
+def _is_window(affine: Affine) -> bool:
+    """Whether the entries are consecutive slots, as they stand."""
+    if not 0 < len(affine.rows) == affine.size or (affine.values != 1).any():
+        return False
+    return all((np.diff(each) == 1).all() for each in (affine.rows, affine.slots))
 
 
 def _refuse_derived(model: Model, derivation: Derivation) -> None:

@@ -57,12 +57,12 @@ class Structure:
     def __init__(self, terms: Terms, size: int, penalty: Affine, generic: Array) -> None:
         terms += Terms([Term.of(SQUARE, penalty.linear)])
         self._terms = terms.with_unknowns().where(lambda term: term.function != LINEAR)
-        self._size, self._generic = size, generic
+        self._size = size
         self.part = parts_of_unknowns(self._terms, size)
-        self.routes = self._route()[self.part]
+        self.routes = self._route(generic)[self.part]
 
-    def _route(self) -> Array:
-        count, curvature = self._count_roles(), self._curvature()
+    def _route(self, generic: Array) -> Array:
+        count, curvature = self._count_roles(), self._curvature(generic)
         bounds, rows, kinks, curves, blocks = count[Role.BOUND : Role.TANGLE]
         inequalities = self._per_part(self._terms.get(NONPOS))
         flat = np.bincount(self.part, curvature == 0) > 0
@@ -70,7 +70,8 @@ class Structure:
 
         scalar = (rows + blocks == 0) & ((curves == 0) | ((curves == 1) & (kinks <= 1)))
         knapsack = (self._count_directions() == 1) & (kinks + curves + blocks == 0)
-        block = (blocks == 1) & (bounds + rows + kinks + curves == 0) & self._is_even(curvature)
+        block = (blocks == 1) & (bounds + rows + kinks + curves == 0)
+        block &= self._is_even(curvature, generic)
         linear = inequalities + kinks + curves + blocks + count[Role.TANGLE] == 0
         return np.select(
             [diagonal & (scalar | knapsack | block), linear],
@@ -100,21 +101,21 @@ class Structure:
         leaders = directions(rows.argument).leaders
         return self._per_part(rows[leaders])
 
-    def _curvature(self) -> Array:
+    def _curvature(self, generic: Array) -> Array:
         """The diagonal of the Hessian, with generic parameters and penalty."""
         squares = self._terms.get(SQUARE)
         if squares is None:
             return np.zeros(self._size)
         rows, columns, coefficients = squares.argument.pattern
-        weights = squares.weight.at(self._generic)[rows] * coefficients.at(self._generic) ** 2
+        weights = squares.weight.at(generic)[rows] * coefficients.at(generic) ** 2
         return np.bincount(columns, weights, self._size)
 
-    def _is_even(self, curvature: Array) -> Array:
+    def _is_even(self, curvature: Array, generic: Array) -> Array:
         """Whether each part's block sees the same curvature in all its entries."""
         uneven = self._per_part(None)
         for term in self._terms.where(lambda term: roles(term) == Role.BLOCK):
             _, columns, coefficients = term.argument.pattern
-            seen = curvature[columns] / coefficients.at(self._generic) ** 2
+            seen = curvature[columns] / coefficients.at(generic) ** 2
             least, most = (f.reduceat(seen, term.starts[:-1]) for f in (np.minimum, np.maximum))
             uneven += self._per_part(term, most - least > 1e-14 * most)
         return uneven == 0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.packing import Array, Packing
+from tvopt.packing import Array, Packing, compact
 from tvopt.signals.entries import first_index, in_entry
 
 # CVXPY's own tolerances, so that what a model accepts in a loop of solves is accepted here.
@@ -44,8 +44,8 @@ class Limits:
             self._least = np.maximum(self._least, 0.0)
         if _declared(attributes, "nonpos", "neg"):
             self._most = np.minimum(self._most, 0.0)
-        np.maximum(self.lower, self._least - TOLERANCE, out=self.lower)
-        np.minimum(self.upper, self._most + TOLERANCE, out=self.upper)
+        self.lower = compact(np.maximum(self.lower, self._least - TOLERANCE))
+        self.upper = compact(np.minimum(self.upper, self._most + TOLERANCE))
 
     def fault(self, flat: Array) -> Fault | None:
         is_within = (self.lower <= flat) & (flat <= self.upper)
