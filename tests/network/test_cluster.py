@@ -109,6 +109,15 @@ def test_a_dead_worker_is_a_clear_error_and_loses_nothing(client):
     assert_array_equal(tracker.value("x"), expected[done])
 
 
+def test_agents_move_on_from_a_worker_that_retires():
+    with local_client(n_workers=2, processes=False, protocol="tcp://") as client:
+        tracker = fit().network.tracker(client=client)
+        tracker.run(TIMES[:3])
+        client.retire_workers(sorted(client.nthreads())[:1])
+        found = tracker.run(TIMES[3:]).value("x")
+    assert_array_equal(found, fit().network.track(TIMES).value("x")[3:])
+
+
 def test_a_cluster_without_workers_is_reported():
     with local_client(n_workers=0) as client:
         tracker = fit().network.tracker(client=client)

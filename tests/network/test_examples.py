@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 
+from benchmarks.network import locate_with_cvxpy, locate_with_tvopt
 from examples import localization, ring_least_squares
 from examples.localization import METHOD, relaxation, scene
 
@@ -30,6 +31,12 @@ def test_in_motion_the_error_settles_on_a_floor_that_grows_as_omega_squared(seed
     assert (np.ptp(errors, axis=1) < 0.02 * errors.mean(axis=1)).all()
     exponent = np.polyfit(np.log(speeds), np.log(errors[:, -1]), 1)[0]
     assert exponent == pytest.approx(2.0, abs=0.3)
+
+
+def test_the_iterates_are_those_of_a_cvxpy_solve_for_each_sensor():
+    network, x = relaxation(scene(0), np.pi / 100)
+    ours, theirs = (f(network, x, np.arange(5))[1] for f in (locate_with_tvopt, locate_with_cvxpy))
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def test_the_examples_run(tmp_path):

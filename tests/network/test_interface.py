@@ -201,3 +201,12 @@ def test_explain_tells_links_and_subproblems():
     assert "4 a round, each lost with probability 0.25" in text
     assert "closed form for 'a', ('c', 0) a cached factorization for 'b'" in text
     assert "dual_ascent does not fit" in text
+
+
+def test_each_of_many_parameters_keeps_its_own_limits():
+    x = cp.Variable()
+    p = [tvopt.Parameter(signal=lambda t: 1.0 - t, nonneg=k == 35, name=f"p{k}") for k in range(40)]
+    agents = {k: tvopt.Problem(cp.Minimize(cp.square(x - each))) for k, each in enumerate(p)}
+    with pytest.raises(tvopt.SignalError, match=r"'p35' at t = 2") as caught:
+        tvopt.Network(agents, graph=nx.path_graph(40)).track([0, 1, 2])
+    assert len(caught.value.partial) == 2

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tvopt
 from tests.network.builders import copies, fit, path, ring
-from tests.support import assert_matches_cvxpy
+from tests.support import assert_matches_cvxpy, solve
 
 
 @pytest.mark.parametrize("graph", [ring, path, None])
@@ -171,3 +171,23 @@ def test_agents_that_cannot_agree_get_a_warning():
     }
     with pytest.warns(tvopt.TrackingWarning, match="infeasible"):
         tvopt.Network(agents).track(np.zeros(300))
+
+
+@pytest.mark.parametrize("method", ["admm", "dual_ascent"])
+def test_large_and_small_agents_with_derived_and_infinite_parameters(method):
+    rng, x, y = np.random.default_rng(0), cp.Variable(20), cp.Variable(2)
+    p, top = cp.Parameter(pos=True, value=2.0), cp.Parameter(2, value=[np.inf, 0.2])
+    fixed, b = cp.Parameter(value=0.5), cp.Parameter(60, value=rng.standard_normal(60))
+    pieces = [
+        (cp.sum_squares(rng.standard_normal((60, 20)) @ x - b), []),
+        (cp.sum_squares(y - cp.exp(p)) / p + cp.sum_squares(x - fixed), [p * cp.sum(y) <= 3]),
+        (cp.sum_squares(y - p * p), [y <= top]),
+    ]
+    agents = {k: tvopt.Problem(cp.Minimize(cost), rules) for k, (cost, rules) in enumerate(pieces)}
+    tracker = tvopt.Network(agents).tracker(method)
+    tracker.step(0, {p: 1.0, top: np.ones(2), b: np.zeros(60)})
+    tracker.step(0, {each: each.value for each in (p, top, b)})
+    tracker.run(np.zeros(3000), metrics=False)
+    solve(cp.Minimize(sum(cost for cost, _ in pieces)), [*pieces[1][1], y[1] <= 0.2])
+    for variable in (x, y):
+        assert_allclose(tracker.value(variable, agent=1), variable.value, atol=1e-7)

@@ -114,19 +114,20 @@ class Cluster:
         from distributed import KilledWorker
 
         client = self.connection.client
-        if not self._placed or client.status != "running":
-            self._place()
-        futures = []
         try:
-            for (outpost, worker), request in zip(self._placed, requests, strict=True):
-                futures.append(
-                    client.submit(_answer, outpost, *request, workers=[worker], pure=False)
-                )
+            if not self._placed or client.status != "running":
+                self._place()
+            # A worker that retires hands its data on, and the tasks must be free to follow.
+            options = {"allow_other_workers": True, "pure": False}
+            futures = [
+                client.submit(_answer, outpost, *request, workers=[worker], **options)
+                for (outpost, worker), request in zip(self._placed, requests, strict=True)
+            ]
             return client.gather(futures)
         except (CancelledError, KilledWorker, OSError) as cause:
             lost = [
                 name
-                for each, (future, _) in zip(self.outposts, self._placed, strict=True)
+                for each, (future, _) in zip(self.outposts, self._placed, strict=False)
                 if future.status != "finished"
                 for name in each.team.names
             ]

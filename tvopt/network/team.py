@@ -41,7 +41,8 @@ class Team:
         self.ports = slice(agents[0].ports.start, agents[-1].ports.stop)
         sizes = np.array([_sizes(agent, protocol) for agent in agents])
         board, totals = Memory(np.zeros(sizes.sum())), sizes.sum(axis=0)
-        self.theta, self.state, *self.reports = _windows(board, totals.cumsum() - totals, totals)
+        starts = totals.cumsum() - totals
+        self.theta, self.state, *self.reports = _windows(board, starts, totals)
         reports = [Report(view) for view in self.reports]
 
         each_sample: list[Instruction] = []
@@ -51,10 +52,9 @@ class Team:
             values = Values(
                 agent.model, agent.theta(central.theta), agent.moving(central.moving), alarm
             )
-            windows = _windows(board, totals.cumsum() - totals + firsts, own)
-            member = _Member(
-                agent, values, *windows[:3], list(zip(reports, firsts[2:], strict=True))
-            )
+            theta, state, x, *_ = _windows(board, starts + firsts, own)
+            rows = list(zip(reports, firsts[2:], strict=True))
+            member = _Member(agent, values, theta, state, x, rows)
             traced = _blaming(agent.name, member.trace, protocol, tuning)
             for everyones, part in zip((each_sample, solving, sending), traced, strict=True):
                 everyones += _blamed(agent.name, part)

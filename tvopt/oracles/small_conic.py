@@ -63,9 +63,9 @@ class SmallConic(Conic):
         # Not `rows * offset`, which would multiply an infinite bound by zero on the way.
         b = apply(arithmetic.add_scaled, Out(m), np.zeros(m), rows, self.offset)
         data = P.grid(n, n), columns * slope, A.grid(m, n), b
-        room = map(np.zeros, [(m, widest), (2, m), (2, n), (n, n), (m, n), 12 * widest + 128])
-        outs = Out(n), Out(m), Out(1)
-        x, z, failed = apply_many(newton.solve, *outs, *data, indices(kinds), starts, *room)
+        shapes = (m, widest), (2, m), (2, n), (n, n), (m, n), (12 * widest + 128,)
+        room, cones = [np.zeros(shape) for shape in shapes], (indices(kinds), starts)
+        x, z, failed = apply_many(newton.solve, Out(n), Out(m), Out(1), *data, *cones, *room)
         x, z = (columns * x).stored(), (rows * z).stored()
         operands = x, z, slope, self.offset, *solver.coefficients
         unless(skip_if_at_most, (failed, 0.0), solver, *operands)
