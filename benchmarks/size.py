@@ -1,7 +1,8 @@
 """How compile time and memory grow with a model, and that stepping takes no memory.
 
 Run it with `python -m benchmarks.size`. Each figure comes from a process of its own, which first
-tracks a small model of the same kind, so that loading the kernels is not counted.
+tracks a small model of the same kind, so that loading the kernels is not counted. A time is the
+least of three.
 """
 
 import multiprocessing
@@ -11,7 +12,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,15 +20,8 @@ import numpy as np
 import tvopt
 from benchmarks.workloads import Workload, denoise, lasso, mpc
 
+_SMALL, _REPEATS = 100, 3
 _MEGABYTES = 1e-6 if sys.platform == "darwin" else 1024e-6  # in a unit of ru_maxrss
-
-
-class Cost(NamedTuple):
-    """Of going from the CVXPY model to the end of the first sample."""
-
-    seconds: float  # of the processor
-    resident: float  # megabytes of the whole process, at its peak
-    allocated: float  # megabytes, at the peak
 
 
 def least_squares(n: int) -> Workload:
@@ -49,15 +43,21 @@ def long_sum(count: int) -> Workload:
     return Workload(cp.Problem(cp.Minimize(cost)), {level: np.cos}, x, np.zeros(1))
 
 
-def compiling(build: Callable[[int], Workload], small: int, size: int) -> Cost:
-    _started(build(small))
+def compiling(build: Callable[[int], Workload], size: int) -> tuple[float, float]:
+    """The processor's seconds up to the end of the first sample, and the process's peak in MB."""
+    _started(build(_SMALL))
     workload, began = build(size), time.process_time()
     _started(workload)
-    seconds, resident = time.process_time() - began, _peak()
-    workload = build(size)  # again, since counting allocations is slow
+    return time.process_time() - began, _peak()
+
+
+def allocating(build: Callable[[int], Workload], size: int) -> float:
+    """The peak of the megabytes that the same work allocates. Counting them is slow."""
+    _started(build(_SMALL))
+    workload = build(size)
     tracemalloc.start()
     _started(workload)
-    return Cost(seconds, resident, tracemalloc.get_traced_memory()[1] / 1e6)
+    return tracemalloc.get_traced_memory()[1] / 1e6
 
 
 def stepping(count: int) -> float:
@@ -73,23 +73,26 @@ def stepping(count: int) -> float:
 
 
 def main() -> None:
-    cost = _apart(compiling, least_squares, 100, 2000)
-    print(
-        f"A 2,000 × 2,000 matrix parameter: {cost.seconds:.1f} s, {cost.resident:.0f} MB in all\n"
-    )
-    print(f"{'Model':<26}{'Size':>10}{'Seconds':>9}{'Growth':>8}{'MB':>10}{'Growth':>8}")
-    for label, build, small, size in (
-        ("MPC, stage by stage", long_mpc, 20, 100),
-        ("Denoising", denoise, 1000, 100_000),
-        ("A sum built in a loop", long_sum, 20, 1000),
+    seconds, peak = _quickest(least_squares, 2000)
+    print(f"A 2,000 × 2,000 matrix parameter: {seconds:.1f} s, {peak:.0f} MB in the whole process")
+    print("\n| Model | Size | Compile time | Growth | Memory | Growth |\n" + "| --- " * 6 + "|")
+    for label, build, size in (
+        ("MPC, stage by stage", long_mpc, 100),
+        ("Denoising", denoise, 100_000),
+        ("A sum built in a loop", long_sum, 1000),
     ):
-        first, second = (_apart(compiling, build, small, each) for each in (size, 10 * size))
-        print(f"{label:<26}{size:>10,}{first.seconds:>9.2f}{'':>8}{first.allocated:>10.1f}")
+        short, long = (_quickest(build, each)[0] for each in (size, 10 * size))
+        little, much = (_apart(allocating, build, each) for each in (size, 10 * size))
         print(
-            f"{'':<26}{10 * size:>10,}{second.seconds:>9.2f}{second.seconds / first.seconds:>8.1f}"
-            f"{second.allocated:>10.1f}{second.allocated / first.allocated:>8.1f}"
+            f"| {label} | {size:,} → {10 * size:,} | {short:.2f} → {long:.2f} s "
+            f"| {long / short:.1f}× | {little:.0f} → {much:.0f} MB | {much / little:.1f}× |",
+            flush=True,
         )
-    print(f"\nA million calls of `step` add {_apart(stepping, 1_000_000):.1f} MB")
+    print(f"\nA million calls of `step` add {_apart(stepping, 1_000_000):.1f} MB to the peak.")
+
+
+def _quickest(build: Callable[[int], Workload], size: int) -> tuple[float, float]:
+    return min(_apart(compiling, build, size) for _ in range(_REPEATS))
 
 
 def _started(workload: Workload) -> tvopt.Tracker:

@@ -109,12 +109,8 @@ def test_a_large_sparse_quadratic_form_in_a_constraint(ridge):
     problem = tvopt.Problem(cp.Minimize(near(x)), [cp.quad_form(x, P, assume_PSD=True) <= 30])
     tracker = problem.tracker()
     settle(tracker)
-    solve_at(
-        tvopt.Problem(
-            problem.objective, [cp.sum_squares(steps @ x) + ridge * cp.sum_squares(x) <= 30]
-        ),
-        REST,
-    )
+    squares = cp.sum_squares(steps @ x) + ridge * cp.sum_squares(x)
+    solve_at(tvopt.Problem(problem.objective, [squares <= 30]), REST)
     np.testing.assert_allclose(tracker.value(x), x.value, atol=1e-5)
 
 

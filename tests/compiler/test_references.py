@@ -36,6 +36,15 @@ def test_a_badly_scaled_qp_is_solved_to_six_digits(size):
     np.testing.assert_allclose(run.dual(limits), duals, atol=1e-4 * size)
 
 
+def test_exponential_cones_are_solved_to_eight_digits():
+    A, x, b = np.eye(5) + 0.15 * noise(5, 5), cp.Variable(5), moving(5)
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + cp.sum(cp.logistic(x))))
+    times = np.arange(60) / 5
+    for t, found in zip(times, problem.reference(times).value(x), strict=True):
+        gradient = 2 * A.T @ (A @ found - b.signal(t)) + 1 / (1 + np.exp(-found))
+        assert np.linalg.norm(gradient) < 1e-8
+
+
 def test_snapshots_without_a_solution_give_a_status_and_one_warning():
     x, times = cp.Variable(), np.arange(5)
     upper = signalled((), tvopt.Table([1.0, -1, np.inf, -2, 3], times))

@@ -72,8 +72,8 @@ def as_total_variation(term: Term) -> Term:
     links = np.argsort(chain, kind="stable")
     _, firsts, counts = np.unique(chain[links], return_index=True, return_counts=True)
     weight = (weight * abs(y.values[::2]))[order[links]]
-    leading = weight[np.repeat(firsts, counts)]
-    if (weight - leading).values.size:
+    leading = np.repeat(firsts, counts)
+    if any((each != each[leading]).any() for each in (weight.slots, weight.values)):
         return term
     columns = np.insert(heads[links], firsts, tails[links][firsts])
     return Term.of(fn.TV, Affine.unknowns(columns), counts + 1, weight=weight[firsts])

@@ -230,6 +230,8 @@ class Affine:
 
     def summands(self, entries: Array) -> tuple[Array, Array]:
         """For each summand of these entries: its place in `entries`, and its own index."""
+        if self._has_one_each:
+            return np.arange(len(entries)), entries
         first, last = self._spans(entries)
         return expand_ranges(first, last - first)
 
@@ -240,6 +242,10 @@ class Affine:
     def at(self, theta: Array) -> Array:
         """The flat values of an array that has no unknowns."""
         return np.bincount(self.rows, self.values * theta[self.slots], self.size).astype(float)
+
+    @cached_property
+    def _has_one_each(self) -> bool:
+        return len(self.rows) == self.size and bool((self.rows[1:] > self.rows[:-1]).all())
 
     def _spans(self, entries: Array) -> tuple[Array, Array]:
         return self.rows.searchsorted(entries), self.rows.searchsorted(entries, "right")

@@ -87,22 +87,29 @@ class Snapshots:
         for solver, options in self.attempts:
             answer = self.resolver(theta, solver, options)
             if options == TOLERANCES and answer.status in cp.settings.SOLUTION_PRESENT:
-                # Even short of our tolerances, it is as good as Clarabel's own.
-                return self._sharpened(answer._replace(status=cp.OPTIMAL), theta)
+                return self._sharpened(answer, theta)
             if answer.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
                 return answer
             answers.append(answer)
         return next((each for each in answers if each.status != cp.SOLVER_ERROR), answers[0])
 
     def _sharpened(self, answer: Answer, theta: Array) -> Answer:
-        """Clarabel's relative gap is absolute for costs below 1, so small solutions lose digits."""
-        scale = min(abs(answer.objective), float(answer.x @ answer.x))
-        if scale > _SMALL:
-            return answer
-        gap = max(scale * TOLERANCES["tol_gap_rel"], _FINEST_GAP)
-        finer = TOLERANCES | {"tol_gap_abs": gap, "tol_gap_rel": gap}
-        sharper = self.resolver(theta, cp.CLARABEL, finer)
-        return sharper if sharper.status == cp.OPTIMAL else answer
+        """Solves again where Clarabel stalled, which shorter steps mostly cure, or stopped early.
+
+        Its relative gap is absolute for costs below 1, so small solutions lose digits.
+        """
+        scale, retries = min(abs(answer.objective), float(answer.x @ answer.x)), []
+        if scale <= _SMALL:
+            gap = max(scale * TOLERANCES["tol_gap_rel"], _FINEST_GAP)
+            retries.append({"tol_gap_abs": gap, "tol_gap_rel": gap})
+        if answer.status != cp.OPTIMAL:
+            retries.append({"max_step_fraction": 0.8})
+        for changes in retries:
+            sharper = self.resolver(theta, cp.CLARABEL, TOLERANCES | changes)
+            if sharper.status == cp.OPTIMAL:
+                return sharper
+        # Even short of our tolerances, it is about as good as Clarabel's own.
+        return answer._replace(status=cp.OPTIMAL)
 
 
 def solve_all(
