@@ -18,7 +18,7 @@ OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contr
 def compile_entry(function: Callable[[Any], int]) -> Any:
     """Compiles a function of one table of words, through the disk cache if there can be one."""
     signature = (numba.types.CPointer(numba.int64),), numba.int64
-    compiled = CFunc(function, signature, locals={}, options=dict(OPTIONS))
+    compiled: Any = CFunc(function, signature, locals={}, options=dict(OPTIONS))
     with contextlib.suppress(RuntimeError):  # no folder is writable
         compiled._cache = _Cache(function)
     with event.install_listener("numba:compile", _Announcer()):

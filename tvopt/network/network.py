@@ -22,6 +22,7 @@ from tvopt.results.copies import label_of
 from tvopt.results.run import Run
 from tvopt.signals.table import Table
 from tvopt.tracking.explanation import Explanation
+from tvopt.tracking.inputs import Inputs
 
 _WHY_ADMM = "it fits any convex agents, is safe with any step, and tolerates lost messages"
 
@@ -77,13 +78,8 @@ class Network:
             seed: Fixes which are dropped. None draws a seed, which `run.settings` records.
             client: A Dask `distributed.Client`, on whose workers the agents then solve.
         """
-        links, connection, central = Loss(loss, seed), Connection(client), self._central
-        protocol = protocol_of(method, self._layout, bool(links.probability))
-        splitting = NetworkSplitting(protocol, links, connection)
-        plan = Plan(splitting, _WHY_ADMM if as_method(method) is None else "")
-        driver = NetworkDriver(central._source, central._model, central._inputs(), plan, start)
-        driver.settings |= {"agents": len(self._agents), **links.settings}
-        return NetworkTracker(driver)
+        inputs = self._central._inputs()
+        return NetworkTracker(self._driver(inputs, method, start, Loss(loss, seed), client))
 
     def track(
         self,
@@ -106,6 +102,16 @@ class Network:
 
     def __repr__(self) -> str:
         return f"<Network of {len(self._agents)} agents and {len(self.edges)} links>"
+
+    def _driver(
+        self, inputs: Inputs, method: Any, start: Any, links: Loss, client: Any = None
+    ) -> NetworkDriver:
+        protocol = protocol_of(method, self._layout, bool(links.probability))
+        splitting = NetworkSplitting(protocol, links, Connection(client))
+        plan = Plan(splitting, _WHY_ADMM if as_method(method) is None else "")
+        driver = NetworkDriver(self._central._source, self._central._model, inputs, plan, start)
+        driver.settings |= {"agents": len(self._agents), **links.settings}
+        return driver
 
     @cached_property
     def _layout(self) -> Layout:

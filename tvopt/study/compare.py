@@ -6,6 +6,7 @@ from typing import Any
 
 from tvopt.errors import DivergenceError, MethodError
 from tvopt.methods.registry import as_method
+from tvopt.network.network import Network
 from tvopt.problem import Problem
 from tvopt.study.case import Case, Label, labels_of, reason_of
 from tvopt.study.shelves import MemoryShelf
@@ -15,7 +16,7 @@ from tvopt.tracking.pacing import progress_bar
 
 
 def compare(
-    problem: Problem,
+    problem: Problem | Network,
     times: Any,
     methods: Iterable[Any] | Mapping[Any, Any],
     *,

@@ -15,6 +15,9 @@ import numpy as np
 from tvopt.errors import MethodError, ModelError, TrackingWarning
 from tvopt.methods.options import Method
 from tvopt.model.model import Model
+from tvopt.network.loss import Loss
+from tvopt.network.network import Network
+from tvopt.network.tracker import NetworkRunner
 from tvopt.packing import Array
 from tvopt.problem import Problem
 from tvopt.results.run import Run
@@ -52,9 +55,11 @@ class Options:
 
 class Trial:
     def __init__(self, problem: Any, times: Any, options: Options) -> None:
+        self._network = problem if isinstance(problem, Network) else None
+        problem = problem._central if self._network else problem
         if not isinstance(problem, Problem):
             raise ModelError(
-                f"Expected a tvopt.Problem, not a {type(problem).__name__}. "
+                f"Expected a tvopt.Problem or Network, not a {type(problem).__name__}. "
                 "For a CVXPY problem, use tvopt.Problem.from_cvxpy(problem, signals)."
             )
         self.options, self.times = options, Times.of(times)
@@ -75,20 +80,24 @@ class Trial:
     def key(self) -> str:
         """The same for trials whose every sample is the same optimization problem."""
         model = self._model
-        if model not in _MODEL_DIGESTS:
-            _MODEL_DIGESTS[model] = digest(
-                dataclasses.replace(model, origins=(), measure_lowered=None)
-            )
         blocks = [self._samples.blocks.get(field.key) for field in model.parameters]
         solver = dict(self.options.reference_options or {})
-        return digest(_MODEL_DIGESTS[model], self._inputs.theta, blocks, len(self.times), solver)
+        return digest(_digest(model), self._inputs.theta, blocks, len(self.times), solver)
 
     def content(self, method: Any) -> str:
         """The same for trials that would make the same run with this method."""
         choices = self._located([method, self.options])
+        if self._network:
+            agents = self._network.agents
+            choices += [
+                self._network.edges,
+                {name: _digest(agents[name]._model) for name in agents},
+            ]
         return digest(self.key, self.times.kind, self.times.seconds, choices)
 
     def driver(self, method: Any) -> Driver:
+        if self._network:
+            return self._network._driver(self._inputs, method, self.options.start, Loss(0.0, None))
         return Driver(self._source, self._model, self._inputs, method, self.options.start)
 
     def solve(self, shelf: Shelf, progress: bool | None) -> dict[str, bytes]:
@@ -105,7 +114,8 @@ class Trial:
 
     def run(self, driver: Driver) -> Run:
         options = self.options
-        runner = Runner(
+        runner_type: type[Runner] = NetworkRunner if self._network else Runner
+        runner = runner_type(
             driver,
             self.times,
             reference=options.reference,
@@ -131,6 +141,12 @@ class Trial:
 
     def _theta_at(self, row: int) -> Array:
         return self._inputs.theta_at(self._samples, row, self.times.at(row), self._inputs.theta)
+
+
+def _digest(model: Model) -> str:
+    if model not in _MODEL_DIGESTS:
+        _MODEL_DIGESTS[model] = digest(dataclasses.replace(model, origins=(), measure_lowered=None))
+    return _MODEL_DIGESTS[model]
 
 
 @contextmanager
