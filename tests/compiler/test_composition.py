@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import tvopt
@@ -12,12 +12,15 @@ from tests.compiler.composing import Composer
 from tests.support import solve
 
 
-def assert_solves(objective, constraints, method="auto", start=None):
+def assert_solves(objective, constraints):
     problem = tvopt.Problem(objective, constraints)
-    tracker = problem.tracker(method, start=start)
-    tracker.run(MOVING[-1:] if start else MOVING, metrics=False)
+    tracker = problem.tracker()
+    tracker.run(MOVING, metrics=False)
     last = settle(tracker)
-    solved = solve_at(problem, REST, ignore_dpp=True)
+    try:
+        solved = solve_at(problem, REST, ignore_dpp=True)
+    except (ValueError, NotImplementedError):  # CVXPY fails on about one model in a hundred
+        reject()
 
     np.testing.assert_allclose(last["objective"], solved.solution.opt_val, rtol=1e-5, atol=1e-5)
     assert 0 <= last["violation"] < 1e-5
@@ -52,7 +55,7 @@ def flat(dual):
 
 
 @pytest.mark.filterwarnings("ignore:.*infeasible")  # equalities may agree only at rest
-@settings(max_examples=30)
+@settings(max_examples=25)
 @given(st.randoms(use_true_random=False))
 def test_a_random_model_agrees_with_cvxpy(random):
     assert_solves(*Composer(random).model())

@@ -284,6 +284,14 @@ def test_redundant_rows(form):
     assert_agrees(cp.Minimize(near(x)), form(x), duals=False)
 
 
+def test_a_constraint_listed_twice_reports_its_whole_multiplier():
+    x = cp.Variable()
+    limit = x <= 1
+    problem = tvopt.Problem(cp.Minimize(cp.square(x - 4)), [limit, limit])
+    run = problem.track(np.zeros(50), reference=49)
+    np.testing.assert_allclose([run.dual(limit)[-1], run.reference.dual(limit)[-1]], 6)
+
+
 @pytest.mark.parametrize("constant", [0, 3.5, moving()], ids=["zero", "number", "parameter"])
 def test_a_feasibility_problem(constant):
     x = cp.Variable(4)

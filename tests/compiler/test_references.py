@@ -78,6 +78,15 @@ def test_a_failed_solve_gives_a_status_and_one_warning():
     assert np.isnan(run.value(x)).all()
 
 
+def test_the_warning_passes_on_what_cvxpy_said(monkeypatch):
+    def fail(problem, solver, **options):
+        raise ValueError("No such shape.")
+
+    monkeypatch.setattr(cp.Problem, "solve", fail)
+    with pytest.warns(tvopt.TrackingWarning, match="1 solver_error.*CVXPY said: No such shape"):
+        tvopt.Problem(cp.Minimize(near(cp.Variable(2)))).reference([0.0])
+
+
 def test_scs_takes_over_where_clarabel_fails(monkeypatch):
     solve = cp.Problem.solve
 

@@ -44,7 +44,10 @@ class Resolver:
         self.model, self.copy = model, source.copy()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            self.problem = _Problem(self.copy.objective, list(self.copy.constraints))
+            # A constraint that is listed twice would report half of its multiplier.
+            distinct = {id(each): each for each in self.copy.constraints}
+            self.problem = _Problem(self.copy.objective, list(distinct.values()))
+        self.complaint = ""  # CVXPY's words at the last failure
         entries = sum(field.size for field in model.coefficients)
         # Compiled, an odd power would keep its base from being negative.
         is_cheap = entries <= _LARGEST_COMPILED and not source.signed_powers
@@ -83,5 +86,6 @@ class Resolver:
         except (cp.SolverError, ValueError) as refusal:
             if "cannot solve" in str(refusal):
                 raise MethodError(f"The reference solver does not fit: {refusal}") from None
+            self.complaint = str(refusal)
             return cp.SOLVER_ERROR
         return cp.SOLVER_ERROR if self.problem.status == cp.USER_LIMIT else self.problem.status

@@ -75,9 +75,11 @@ class Snapshots:
         ]
         if failed:
             counts = ", ".join(f"{n} {s}" for s, n in Counter(self.status[failed]).items())
+            said = self.resolver.complaint if cp.SOLVER_ERROR in counts else ""
             warnings.warn(
                 f"The reference has no solution at {len(failed)} of the samples ({counts}), first "
-                f"at t = {times.at(failed[0])}. Those rows have a status and missing values.",
+                f"at t = {times.at(failed[0])}. Those rows have a status and missing values."
+                + (said and f" CVXPY said: {said}"),
                 TrackingWarning,
                 stacklevel=2,
             )
