@@ -80,13 +80,14 @@ def solve_at(problem, t, **options):
     return solve(problem.objective, problem.constraints, **options)
 
 
-def assert_agrees(objective, constraints=(), *, unique=True, duals=True, **options):
+def assert_agrees(objective, constraints=(), *, method="auto", unique=True, duals=True, **options):
     """`unique` and `duals` say whether the minimizer and the multipliers can be compared.
 
     The `options` are for plain CVXPY.
     """
     problem = tvopt.Problem(objective, constraints)
-    tracker = problem.tracker()
+    tracker = problem.tracker(method)
+    assert not tracker._driver.splitting.needs_inner_solve
     tracker.run(MOVING, metrics=False)
     last = settle(tracker)
     reference = problem.reference([0.0, REST])

@@ -9,6 +9,7 @@ FIRST_RIGHT_IN = {
         "test_attributes[moving_bounds]",
         "test_attributes[stack_of_psd]",
         "test_three_axes_and_broadcasting[axes]",
+        "test_three_axes_and_broadcasting[moduli]",
         "test_redundant_rows[empty]",
     ],
     "1.9.2": [

@@ -216,8 +216,7 @@ def test_the_table_leaves_out_no_atom():
 def test_an_atom_reaches_the_optimum(key):
     # CVXPY's shortcuts fail on the quantum atoms.
     plain = {"ignore_dpp": True, "use_quad_obj": False} if key.startswith("quantum") else {}
-    tracker = assert_agrees(model_of(key), **plain)
-    assert not tracker._driver.splitting.needs_inner_solve
+    assert_agrees(model_of(key), **plain)
 
 
 def documented(heading):

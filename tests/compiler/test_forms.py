@@ -22,6 +22,7 @@ from tests.compiler.agreement import (
     solve_at,
 )
 from tests.support import solve, wave
+from tvopt import functions as fn
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(sparse CVXPY|SCIPY backend)", "ignore:(?s).*NonPos"
@@ -150,6 +151,16 @@ def test_the_edge_of_a_domain_lends_no_multiplier_to_a_slack_bound():
     assert_agrees(cp.Minimize(near(x) - weight * cp.sum(cp.log(x + 0.2))), [x >= -1, x <= 0.5])
 
 
+@pytest.mark.parametrize("method", ["admm", "douglas_rachford"])
+def test_every_cone_beside_a_term_that_keeps_its_prox(method):
+    x = cp.Variable(4)
+    cost = cp.norm1(x) + cp.lambda_max(cp.diag(x) + definite(4)) + cp.sum(cp.exp(A @ x))
+    constraints = [cp.pnorm(x, 2.5, approx=False) <= 1, cp.inv_pos(x[0]) <= 3, cp.sum(x) == 0.5]
+    tracker = assert_agrees(cp.Minimize(cost + near(x)), constraints, method=method)
+    found = {term.function for term in tracker._driver.model.terms}
+    assert found >= {fn.ABS, fn.ZERO, fn.NONPOS, fn.SOC, fn.PSD, fn.EXP_CONE, fn.POWER_CONE}
+
+
 def test_multipliers_of_a_maximization():
     x = cp.Variable(4)
     objective = cp.Maximize(cp.geo_mean(x) - 0.1 * near(x))
@@ -221,6 +232,7 @@ def test_imaginary_and_real_variables_in_complex_expressions():
     broadcast=lambda X: (cp.sum(cp.abs(X - moving(3, 1))), [moving(2, 1, 2) >= X]),
     weights=lambda X: (cp.sum(cp.multiply(positive(3, 2), cp.square(X))), [X[0] == X[1] + 1]),
     axes=lambda X: (cp.sum(cp.max(X, axis=(0, 2))), [cp.sum(X, axis=1) >= moving(2)]),
+    moduli=lambda X: (cp.sum(cp.max(cp.abs(X), axis=(0, 2))), []),
     stacked_product=lambda X: (cp.sum_squares(moving(2, 4, 3) @ X @ A[:2] - 1), []),
     cones=lambda X: (cp.sum(cp.exp(X)), [cp.square(X) <= positive(2)]),
 )

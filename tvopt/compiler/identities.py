@@ -3,6 +3,7 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 
 def simplified(node: Any) -> Any:
@@ -14,7 +15,7 @@ def simplified(node: Any) -> Any:
         return inner
     if isinstance(node, cp.norm1) and inner.is_nonneg():
         return cp.sum(inner, axis=node.axis)
-    if isinstance(node, cp.max) and isinstance(inner, cp.abs):
+    if isinstance(node, cp.max) and isinstance(inner, cp.abs) and np.ndim(node.axis) == 0:
         return cp.norm_inf(inner.args[0], axis=node.axis)
     if isinstance(node, cp.Power) and node.p_used == 2:
         return _square(inner)

@@ -18,7 +18,8 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
 from tvopt.engine import arithmetic
-from tvopt.model.affine import Affine, expand_ranges
+from tvopt.model.affine import Affine
+from tvopt.model.indexing import expand_ranges
 from tvopt.packing import Array
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from tvopt.engine import arithmetic
 from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.products import indices
 from tvopt.engine.program import Action, Instruction
-from tvopt.model.affine import OFFSET, ONE, Affine, label_distinct
+from tvopt.model.affine import OFFSET, ONE, Affine
+from tvopt.model.indexing import label_distinct
 from tvopt.packing import Array, Packing
 
 _PIECE = 2**18  # products formed at a time: each takes twenty numbers while it is being formed

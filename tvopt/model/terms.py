@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from tvopt.functions import LINEAR, NONPOS, ZERO, Function
-from tvopt.model.affine import Affine, expand_ranges
+from tvopt.model.affine import Affine
+from tvopt.model.indexing import expand_ranges
 from tvopt.packing import Array
 
 NOWHERE = -1  # no origin, or no multiplier to report

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from tvopt.functions import ABS, HINGE, LINEAR, NONPOS, SQUARE, ZERO
-from tvopt.model.affine import Affine, label_distinct
+from tvopt.model.affine import Affine
+from tvopt.model.indexing import label_distinct
 from tvopt.model.rows import directions
 from tvopt.model.terms import Term, Terms
 from tvopt.oracles.smooth import is_quadratic
