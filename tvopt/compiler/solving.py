@@ -17,6 +17,8 @@ from tvopt.packing import Array
 _LARGEST_COMPILED = 20_000
 # The way through CVXPY that has the fewest gaps, and is the slowest.
 _PLAINEST = {"ignore_dpp": True, "use_quad_obj": False}
+# How releases of CVXPY say that a solver lacks a cone.
+_MISFITS = "cannot solve", "could not be reduced", "do not support"
 
 
 class Answer(NamedTuple):
@@ -84,7 +86,7 @@ class Resolver:
         except TypeError as refusal:
             raise MethodError(f"The reference solver refuses its options: {refusal}") from None
         except (cp.SolverError, ValueError) as refusal:
-            if "cannot solve" in str(refusal):
+            if any(words in str(refusal) for words in _MISFITS):
                 raise MethodError(f"The reference solver does not fit: {refusal}") from None
             self.complaint = str(refusal)
             return cp.SOLVER_ERROR

@@ -10,6 +10,7 @@ import cloudpickle
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -54,6 +55,11 @@ def bottom_up(roots: Iterable[Any]) -> list[Any]:
 
 def dense(value: Any) -> Any:
     return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def add_up(expressions: list[Any]) -> Any:
+    """In one node, where `sum` takes a time that grows with the square of their number."""
+    return AddExpression(expressions)
 
 
 def describe(node: Any) -> str:

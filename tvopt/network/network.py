@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from tvopt.compiler.trees import add_up
 from tvopt.errors import ModelError
 from tvopt.methods.options import Method
 from tvopt.methods.registry import Plan, as_method
@@ -140,7 +141,7 @@ def _centralized(agents: dict[Hashable, Problem]) -> Problem:
     objectives = [each.objective for each in agents.values()]
     sense = cp.Minimize if any(isinstance(o, cp.Minimize) for o in objectives) else cp.Maximize
     costs = [each.expr if isinstance(each, sense) else -each.expr for each in objectives]
-    total = cp.AddExpression([cp.sum(each) if each.shape else each for each in costs])
+    total = add_up([cp.sum(each) if each.shape else each for each in costs])
     constraints = {id(c): c for each in agents.values() for c in each.constraints}
     return Problem(sense(total), constraints.values(), signals=_signals(agents))
 
