@@ -43,7 +43,7 @@ class Problem:
             constraints = [constraints]
         self._source = Source(objective, tuple(constraints or ()))
         check_model(objective, self._source.constraints)
-        self._signals = self._read_signals(signals or {})
+        self._signals = self._read_signals({} if signals is None else signals)
 
     @classmethod
     def from_cvxpy(cls, problem: Any, signals: Mapping[Any, Any] | None = None) -> "Problem":

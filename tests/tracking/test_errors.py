@@ -2,6 +2,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import tvopt
@@ -29,6 +30,44 @@ def test_a_failed_step_changes_nothing(model, value, message, taken, method):
     assert "0.025" in str(caught.value)
     runs = [each.run(model.times[taken:]) for each in (tracker, untouched)]
     np.testing.assert_array_equal(*(run.value("x") for run in runs))
+
+
+@pytest.mark.parametrize("method", ["forward_backward", "dual_ascent", "admm"])
+@pytest.mark.parametrize("by_run", [False, True])
+def test_a_refused_value_of_a_signal_is_forgotten(model, method, by_run):
+    weight = tvopt.Parameter(nonneg=True, signal=lambda t: 1 + t if t < 3 else np.nan)
+    cap = tvopt.Parameter(signal=lambda t: t if t < 3 else -50.0)
+    shift, x = cp.Parameter(value=1.0), model.x
+    objective = cp.Minimize(weight * cp.sum_squares(model.A @ x - shift) + cp.norm1(x))
+    problem = tvopt.Problem(objective, [x <= cap])
+    tracker, untouched = problem.tracker(method), problem.tracker(method)
+    untouched.run(range(3))
+    with pytest.raises(tvopt.SignalError):
+        tracker.run(range(4)) if by_run else [tracker.step(t) for t in range(4)]
+    assert str(tracker.explain()) == str(untouched.explain())
+    for each in (tracker, untouched):
+        each.step(2.5, {shift: 2.0})
+    np.testing.assert_array_equal(tracker.value(x), untouched.value(x))
+
+
+def test_a_parameters_refused_first_value_costs_prediction_no_history(model):
+    tracker = model.problem().tracker(tvopt.ADMM(predict=1))
+    tracker.run(model.times)
+    forecast = tracker.forecast(model.x)
+    assert (forecast != tracker.value(model.x)).any()
+    with pytest.raises(tvopt.DivergenceError):
+        tracker.step(1.5, {model.weight: 1.0, model.b: np.full(8, 1e300)})
+    np.testing.assert_array_equal(tracker.forecast(model.x), forecast)
+
+
+@pytest.mark.parametrize("values", [np.ones(8), [1.0], pd.Series({"weight": 1.0})])
+def test_values_and_signals_must_be_mappings(model, values):
+    tracker = model.problem().tracker()
+    tracker.step(0.0)
+    with pytest.raises(tvopt.SignalError, match="must map parameters"):
+        tracker.step(1.0, values)
+    with pytest.raises(tvopt.ModelError, match="must be a dict"):
+        tvopt.Problem.from_cvxpy(model.plain, values)
 
 
 def test_a_broken_sign_is_refused_by_name(model):

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -124,7 +125,7 @@ class Driver:
             self._replace(tuning, values.theta, stepper.feeds, position)
 
     def explain_halt(self, halt: Halt, t: Any) -> Exception:
-        """The user's error for a program that stopped, whose inputs are then undone."""
+        """The user's error for a program that stopped, while its inputs are still in place."""
         error = halt.kind(f"At t = {t}, {halt.message}")
         if self.stepper is not None:
             try:
@@ -133,14 +134,13 @@ class Driver:
                         feed.check(view.array, t)
             except SignalError as precise:
                 error = precise
-            self.abandon_sample()
         return error
 
-    def abandon_sample(self) -> None:
+    def abandon_sample(self, former: Stepper | None) -> None:
+        """Goes back to the stepper that there was before the sample, and to its inputs."""
+        self.stepper = former if self.taken else None
         if self.stepper is not None:
             self.stepper.undo_inputs()
-        if not self.taken:
-            self.stepper = None
 
     def explainer(self) -> Callable[[], Explanation]:
         """The explanation as of now, worked out when it is asked for."""
@@ -184,7 +184,7 @@ def _read_start(model: Model, start: Any) -> tuple[Array, Array]:
         if not fits or len(field.parts) > 1:
             raise ModelError(
                 f"The start of {field.name} must be finite numbers of shape {packing.shape}, "
-                f"not {type(value).__name__} of shape {getattr(value, 'shape', 'unknown')}."
+                f"not {reprlib.repr(value)}."
             )
         target[field.span] = packing.pack(
             np.full(packing.shape, array.item() if array.size == 1 else array)

@@ -110,13 +110,14 @@ class Runner:
                     program.run()
                 except Halt as halt:
                     raise driver.explain_halt(halt, self.times.at(first + int(cursor[0]))) from None
-                except BaseException:
-                    driver.started.undo_inputs()
-                    raise
                 finally:
-                    driver.taken = taken + int(cursor[0])
                     spent = time.perf_counter() - began
                     self.seconds += spent
+                    driver.taken = taken + int(cursor[0])
+                    if cursor[0] > start:
+                        driver.started.accept_row(samples.blocks, int(cursor[0]) - 1)
+                    if cursor[0] < limit[0]:
+                        driver.abandon_sample(stepper)
                 driver.seconds_per_sample = spent / (cursor[0] - start)
                 driver.review_if_due()
         finally:

@@ -1,6 +1,6 @@
 """The compiled work of one sample: check the inputs, iterate, and only then commit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.control import halt, skip_if_at_most, skip_if_between, skip_if_within
-from tvopt.engine.program import Program, View
+from tvopt.engine.program import Instruction, Program, View
 from tvopt.engine.vector import Vector, assign, concatenate, unless
 from tvopt.errors import DivergenceError, SignalError
 from tvopt.functions import NONPOS, ZERO
@@ -114,19 +114,15 @@ class Stepper:
         self.gauge.watch(recursion, outcome)
         for target, source in updates:
             assign(target, source, stage)
-        # A parameter with no signal keeps its value, so a refused one must be undone.
-        self._kept = [
-            (view, View.holding(view.array))
-            for feed, view in zip(feeds, self.inputs, strict=True)
-            if feed.signal is None
-        ]
-        for view, kept in self._kept:
-            stage.emit(arithmetic.copy, kept, view)
         self.commit = values.tape.cut()
+        self._accepted = [View.holding(view.array) for view in self.inputs]
 
     @cached_property
     def program(self) -> Program:
-        return Program(self.work + self.commit)
+        """A single sample. It remembers its inputs, so that a refused successor can be undone."""
+        pairs = zip(self._accepted, self.inputs, strict=True)
+        remember = [Instruction(arithmetic.copy, *pair) for pair in pairs]
+        return Program(self.work + self.commit + remember)
 
     def parameters(self) -> Array:
         """θ as of the last sample, without its derived slots brought up to date."""
@@ -155,9 +151,15 @@ class Stepper:
         )
         return Position(self.splitting.decode(state, shadow, self.tuning, values), x, duals)
 
+    def accept_row(self, blocks: Mapping[int, Array], row: int) -> None:
+        """Remembers the last inputs that a loop over samples took, which keeps no copy itself."""
+        for feed, accepted in zip(self.feeds, self._accepted, strict=True):
+            if feed.signal is not None:
+                accepted.array[:] = blocks[feed.field.key][row]
+
     def undo_inputs(self) -> None:
-        for view, kept in self._kept:
-            view.array[:] = kept.array
+        for view, accepted in zip(self.inputs, self._accepted, strict=True):
+            view.array[:] = accepted.array
         if self.coefficients_move:
             self.gauge.lose_parameters()
 

@@ -61,7 +61,7 @@ class Tracker:
         as it was before.
         """
         driver = self._driver
-        stepper = driver.stepper
+        former = stepper = driver.stepper
         now = t if type(t) is float and t - t == 0.0 else seconds(t)
         try:
             if stepper is None or stepper is not self._linked or not self._write(t, values):
@@ -71,9 +71,11 @@ class Tracker:
                 self._clock[0] = now
             self._run()
         except Halt as halt:
-            raise driver.explain_halt(halt, t) from None
+            error = driver.explain_halt(halt, t)
+            driver.abandon_sample(former)
+            raise error from None
         except BaseException:
-            driver.abandon_sample()
+            driver.abandon_sample(former)
             raise
         driver.taken += 1
         if driver.taken >= driver.watch.due:
@@ -186,6 +188,8 @@ class Tracker:
 
     def _write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
         """Puts a sample into the stepper's memory, unless that takes the general path."""
+        if values is not None and type(values) is not dict and not isinstance(values, Mapping):
+            return False
         overridden = []
         for parameter, value in values.items() if values else ():
             inlet = self._inlets.get(getattr(parameter, "id", -1))
