@@ -1,5 +1,6 @@
 """A workload with its signals tabulated, and exact answers to measure any tool against."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import tvopt
 from benchmarks.workloads import Workload
 
 _CHECKED, _CHECKED_IF_LARGE = 100, 8
-_TIMING_SECONDS = 0.3
+_TIMING_SECONDS, _SLOW_SECONDS = 1.5, 5.0
 
 
 class Result(NamedTuple):
@@ -72,8 +73,8 @@ class Case:
 
 
 def fastest(once: Callable[[], tuple[float, Any]], most: int = 7) -> tuple[float, Any]:
-    """The quickest of a few repeats; slow work is done only once."""
+    """The quickest of a few repeats, since fresh memory slows the first. Slow work is done once."""
     best, result = once()
-    for _ in range(min(most, int(_TIMING_SECONDS / best))):
+    for _ in range(min(most, math.ceil(_TIMING_SECONDS / best)) if best < _SLOW_SECONDS else 0):
         best = min(best, once()[0])
     return best, result

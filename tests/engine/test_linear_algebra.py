@@ -46,6 +46,11 @@ SYSTEMS = {
     "dense": (rng.standard_normal((30, 12)), rng.standard_normal((3, 12))),
     "low rank": (rng.standard_normal((4, 90)), rng.standard_normal((2, 90))),
     "banded": (np.diff(np.eye(400), 2, axis=0), np.eye(400)[::50] + np.eye(400, k=1)[::50]),
+    "banded, repeated rows": (
+        np.diff(np.eye(900), axis=0),
+        np.ones((2, 1)) * np.eye(900)[:2].sum(0),
+    ),
+    "chain of equalities": (np.eye(900)[::3], np.diff(np.eye(900), 2, axis=0)[::2]),
     "repeated rows": (rng.standard_normal((30, 12)), np.ones((2, 12))),
 }
 

@@ -71,30 +71,3 @@ def factor(
         inverse[j] = 1.0 / work[j]
         for p in range(starts[j], starts[j + 1]):
             out[p] = work[rows[p]] * inverse[j]
-
-
-@kernel
-def solve(
-    out: Floats,
-    rhs: Floats,
-    factors: Floats,
-    position: Indices,
-    starts: Indices,
-    rows: Indices,
-    work: Floats,
-) -> None:
-    """Solves for the first `len(rhs)` unknowns; the rest of the right-hand side is zero."""
-    inverse = factors[len(rows) :]
-    for i in range(len(work)):
-        work[position[i]] = rhs[i] if i < len(rhs) else 0.0
-    for j in range(len(work)):
-        pivot = work[j]
-        for p in range(starts[j], starts[j + 1]):
-            work[rows[p]] -= factors[p] * pivot
-    for j in range(len(work) - 1, -1, -1):
-        total = work[j] * inverse[j]
-        for p in range(starts[j], starts[j + 1]):
-            total -= factors[p] * work[rows[p]]
-        work[j] = total
-    for i in range(len(out)):
-        out[i] = work[position[i]]

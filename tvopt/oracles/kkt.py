@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from tvopt.engine.control import jump, skip_if_at_most, skip_if_equal
 from tvopt.engine.kernel import Floats, Grid, Indices, kernel
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply, assign, concatenate, unless
-from tvopt.linalg import ldl
+from tvopt.linalg import ldl, triangular
 from tvopt.linalg.lapack import sytrf, sytrs
 from tvopt.linalg.maps import DENSE_ENTRY, SPARSE_ENTRY, Map
 from tvopt.linalg.spectrum import gram
@@ -25,6 +26,7 @@ Solver = Callable[[Vector], Vector]
 # Relative shifts that make any such system quasi-definite. Refinement removes their effect.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-8
 _LEAST_SHARE = 1e-4  # of a pivot that must be on the diagonal, or Woodbury's terms would cancel
+_LARGEST_PIVOTED = 3e8  # operations
 _UNSOLVED = (
     "A linear system has no solution: the equality constraints contradict each other, so that "
     "the problem is infeasible, or the cost is unbounded. The results are a least-squares answer."
@@ -42,7 +44,8 @@ class KKT:
         if self._solve_directly is not None:
             return
         dense = self._dense_is_cheaper()
-        self._solve_directly = self._invert() if dense and self._is_constant else None
+        if self._is_constant:
+            self._solve_directly = self._invert() if dense else self._factor_with_pivoting()
         if self._solve_directly is None:
             self._solve_shifted = self._factor_dense() if dense else self._factor_sparse()
 
@@ -138,6 +141,23 @@ class KKT:
         triangle = self._triangle
         return ldl.Elimination(triangle.rows, triangle.columns, triangle.shape[0])
 
+    def _factor_with_pivoting(self) -> Solver | None:
+        """Pivoting needs no shifts, and so spares each solve its refinement."""
+        plan, size = self._elimination, self.size
+        if self._shift.is_zero or plan.operations > _LARGEST_PIVOTED:
+            return None
+        half, roots = self._triangle.numbers(), np.ones(plan.size - size)
+        diagonal = np.r_[self.hessian.diagonal.array, np.zeros(size - self.hessian.size), -roots]
+        matrix = half + half.T + sp.diags_array(diagonal - half.diagonal())
+        scale = self._scale.array**-0.5
+        sides = sp.diags_array(np.r_[scale, roots])
+        most = 4 * (plan.count + plan.size)
+        factors = triangular.pivoted_factors(sides @ matrix @ sides, plan.position, most)
+        if factors is None:
+            return None
+        work = np.zeros(plan.size)
+        return lambda rhs: scale * apply(triangular.solve, Out(size), scale * rhs, work, *factors)
+
     def _factor_sparse(self) -> Solver:
         plan, triangle, size = self._elimination, self._triangle, self.size
         total = plan.count + plan.size
@@ -150,7 +170,8 @@ class KKT:
             matrix.stored(),
             lambda matrix: apply(ldl.factor, Out(total), matrix, *pattern, *plan.by_rows(), work),
         )
-        return lambda rhs: apply(ldl.solve, Out(size), rhs, factors, plan.position, *pattern, work)
+        inverse, L = factors[plan.count :].stored(), (plan.position, *pattern, factors)
+        return lambda rhs: apply(triangular.solve, Out(size), rhs, work, inverse, *L, *L)
 
     def _refine(self, estimate: Vector, rhs: Vector) -> Vector:
         stage, n, E = self.values.tape.iteration, self.hessian.size, self.equalities
