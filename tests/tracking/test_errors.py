@@ -156,6 +156,20 @@ def test_an_infeasible_problem_warns_once(method):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("method", ["projected_gradient", "douglas_rachford", "admm"])
+@pytest.mark.parametrize(("demand", "shortfall"), [(3.5, 0.5), (-0.25, 0.25)])
+def test_a_demand_beyond_the_bounds_warns_at_that_sample(method, demand, shortfall):
+    x, level = cp.Variable(3), tvopt.Parameter(signal=lambda t: t)
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, x <= 1, cp.sum(x) == level])
+    tracker = problem.tracker(method)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tracker.run([0.0, 1.5, 3.0])
+    with pytest.warns(tvopt.TrackingWarning, match="infeasible"):
+        run = tracker.run([demand])
+    assert run.to_frame().violation.item() == pytest.approx(shortfall)
+
+
 def test_a_feasible_problem_that_drifts_away_does_not_warn():
     x, floor = cp.Variable(2), tvopt.Parameter(signal=lambda t: t)
     problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x)), [x[0] + x[1] >= floor, x[0] >= x[1]])

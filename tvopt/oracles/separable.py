@@ -3,7 +3,7 @@
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.kernel import Floats, kernel
+from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, apply_many
 from tvopt.functions import ABS, BALL1, HINGE, NORM2, NORM_INF
@@ -161,15 +161,14 @@ class _Knapsacks:
         self.intervals = Intervals(rows, labels, Vector(factors), len(leaders), values)
         self.matrix = values.matrix(rows.argument[leaders], len(step))
         self.columns = self.matrix.columns
-        limits = bounds.lower, bounds.upper
-        self.operands = [
-            *(each[self.columns].stored() for each in (step, *limits)),
-            self.matrix.values.stored(),
-            self.intervals.lower,
-            self.intervals.upper,
-            indices(self.matrix.rows.searchsorted(np.arange(len(leaders) + 1))),
-            np.zeros(2 * len(self.columns) + 64),
-        ]
+        box = [each[self.columns].stored() for each in (bounds.lower, bounds.upper)]
+        a, work = self.matrix.values.stored(), np.zeros(2 * len(self.columns) + 64)
+        starts = indices(self.matrix.rows.searchsorted(np.arange(len(leaders) + 1)))
+        limits = self.intervals.lower, self.intervals.upper
+        self.operands = [step[self.columns].stored(), *box, a, *limits, starts, work]
+        if len(self.columns):
+            reach = apply_many(_reach, *[Out(len(leaders), finite=False)] * 2, *box, a, starts)
+            warn_if_positive(apply(_shortfall, Out(1), *reach, *limits), values)
 
     def project(self, v: Vector) -> list[Vector]:
         """The projection, and the multiplier of each row."""
@@ -188,6 +187,32 @@ def _replace(u: Vector, columns: Array, part: Vector) -> Vector:
     kept = np.ones(len(u))
     kept[columns] = 0.0
     return u * kept + part.scattered(columns, len(u))
+
+
+@kernel
+def _reach(
+    least: Floats, most: Floats, lower: Floats, upper: Floats, a: Floats, starts: Indices
+) -> None:
+    """The range of each row over its box."""
+    for g in range(len(least)):
+        low, high = 0.0, 0.0
+        for i in range(starts[g], starts[g + 1]):
+            if a[i] != 0.0:
+                low += min(a[i] * lower[i], a[i] * upper[i])
+                high += max(a[i] * lower[i], a[i] * upper[i])
+        least[g], most[g] = low, high
+
+
+@kernel
+def _shortfall(out: Floats, least: Floats, most: Floats, low: Floats, high: Floats) -> None:
+    """The largest relative distance of a row's range from the interval that it must meet."""
+    worst = 0.0
+    for g in range(len(least)):
+        if least[g] > high[g]:
+            worst = max(worst, (least[g] - high[g]) / (1.0 + abs(least[g])))
+        elif most[g] < low[g]:
+            worst = max(worst, (low[g] - most[g]) / (1.0 + abs(most[g])))
+    out[0] = worst
 
 
 @kernel
