@@ -117,7 +117,7 @@ class Table:
         if len(complete) == 0:
             raise SignalError(
                 "No row of the table is complete, even with its gaps filled. "
-                "Drop the columns that have no values."
+                "Drop the columns that have no values, as with data.dropna(axis=1, how='all')."
             )
         if len(complete) < len(flat):
             self._is_trimmed = True
