@@ -78,9 +78,26 @@ def test_the_tuned_penalty_is_near_the_best_fixed_one(kind):
     assert error(problem, x, kind()) < 1.5 * best
 
 
-def test_a_tracker_retunes_when_a_weight_changes_a_thousandfold():
+@pytest.mark.parametrize("by_exponent", [False, True])
+def test_a_tracker_retunes_when_a_weight_changes_a_thousandfold(by_exponent):
     x, b = cp.Variable(10), tvopt.Parameter(30, signal=wave(30))
     weight = tvopt.Parameter(nonneg=True, signal=lambda t: 1e3 if t >= 0 else 1.0)
+    if by_exponent:
+        weight = cp.exp(tvopt.Parameter(signal=lambda t: 3.5 if t >= 0 else -3.5))
     objective, constraints = quadratic(x, b, 1.0)
     problem = tvopt.Problem(cp.Minimize(weight * objective), constraints)
     assert error(problem, x, "admm", np.r_[-1.0, TIMES[1:]]) < 2 * error(problem, x, "admm")
+
+
+def test_a_brief_lull_in_the_multipliers_does_not_spoil_the_penalty():
+    workload = workloads.lasso(30, 400)
+    problem = tvopt.Problem.from_cvxpy(workload.problem, workload.signals)
+    few, many = (error(problem, workload.x, tvopt.ADMM(iterations=n)) for n in (4, 20))
+    assert many < few / 30
+
+
+@pytest.mark.parametrize("kind", [tvopt.ADMM, tvopt.DouglasRachford])
+def test_a_penalty_tuned_on_an_idle_sample_is_corrected(kind):
+    x, b = cp.Variable(10), tvopt.Parameter(30, signal=lambda t: (t >= 0) * 1e4 * wave(30)(t))
+    problem = tvopt.Problem(cp.Minimize(cp.norm1(A @ x - b) + cp.norm(x)))
+    assert error(problem, x, kind(), np.r_[-1.0, TIMES[1:]]) < 3 * error(problem, x, kind())

@@ -30,7 +30,7 @@ _RACES = 3  # each may double or halve λ
 _WINNING_MARGIN = 0.95
 
 _WORTH_RETUNING, _LARGEST_RETUNING = 10.0, 100.0  # factors of λ
-_MEMORY = 0.5
+_HALF_LIFE = 256  # samples, or one longer stretch; a brief lull must not outweigh the start
 _ROUNDING = 1e-11
 
 
@@ -163,7 +163,9 @@ class Odometer:
         self.splitting = splitting
         self._travel: Array | None = None
 
-    def review(self, tuning: Tuning, then: Point, now: Point, values: Values) -> Tuning:
+    def review(
+        self, tuning: Tuning, then: Point, now: Point, samples: int, values: Values
+    ) -> Tuning:
         """The same tuning, unless it is so far out of balance that another is worth a pause."""
         assert tuning.step is not None
         whole = np.array(self.splitting.balance(*now, tuning.metric, values))
@@ -172,7 +174,7 @@ class Odometer:
             return tuning
         stretch = now.primal - then.primal, now.dual - then.dual
         lengths = self.splitting.balance(*stretch, tuning.metric, values)
-        self._travel = _MEMORY * self._travel + lengths
+        self._travel = 0.5 ** min(1.0, samples / _HALF_LIFE) * self._travel + lengths
         a, b = self._travel * (1.0, tuning.step)
         if min(a, b) <= _ROUNDING * (whole @ (1.0, tuning.step)):
             return tuning

@@ -4,6 +4,7 @@ import numpy as np
 
 from tvopt.methods.penalty import Odometer, PenaltySplitting
 from tvopt.methods.splitting import Point, Splitting, Tuning, solve_exactly
+from tvopt.model.model import Model
 from tvopt.model.values import Alarm, Values
 from tvopt.oracles.conic import Unsolved
 from tvopt.packing import Array
@@ -26,6 +27,7 @@ class Watch:
 
     def __init__(self, splitting: Splitting, theta: Array, point: Point, alarm: Alarm) -> None:
         self.splitting, self.alarm = splitting, alarm
+        self._spans = _coefficient_spans(splitting.model)
         self._sizes = self._measure(theta)
         self._then, self._speed = point, 0.0
         self._harmless = 0.0  # the largest state that has been seen to have a solution
@@ -34,7 +36,8 @@ class Watch:
 
     def look(self, taken: int, tuning: Tuning, now: Point, values: Values, moving: bool) -> Tuning:
         """The tuning to go on with."""
-        self._check_growth(now, taken - self._looked, values)
+        samples = taken - self._looked
+        self._check_growth(now, samples, values)
         longest = _LONGEST_WAIT_IF_MATRICES_MOVE if moving else _LONGEST_WAIT
         then, self._then, self._looked = self._then, now, taken
         self._wait = min(2 * self._wait, longest)
@@ -47,7 +50,9 @@ class Watch:
         ).any():
             self._sizes, self._odometer = sizes, self._new_odometer()
             return self.splitting.tune(values.theta)
-        return self._odometer.review(tuning, then, now, values) if self._odometer else tuning
+        if self._odometer is None:
+            return tuning
+        return self._odometer.review(tuning, then, now, samples, values)
 
     def _new_odometer(self) -> Odometer | None:
         splitting = self.splitting
@@ -57,9 +62,7 @@ class Watch:
         return None
 
     def _measure(self, theta: Array) -> Array:
-        return np.array(
-            [np.linalg.norm(theta[field.span]) for field in self.splitting.model.coefficients]
-        )
+        return np.array([np.linalg.norm(theta[span]) for span in self._spans])
 
     def _check_growth(self, now: Point, samples: int, values: Values) -> None:
         """A state that runs off at a steady speed is suspect. An exact solve then decides."""
@@ -78,3 +81,10 @@ class Watch:
             if unsolved.status in _GROWING:
                 self._harmless = np.inf
                 self.alarm(_GROWING[unsolved.status])
+
+
+def _coefficient_spans(model: Model) -> list[slice]:
+    """Functions of parameters count too: exp(p) can change vastly while |p| does not."""
+    used = model.reads(model.terms.coefficients)
+    derived = [each.span for each in model.slots.derivations if used[each.span].any()]
+    return [field.span for field in model.coefficients] + derived
