@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# These two settings, where present, would hold OpenBLAS to an older processor's kernels.
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python -m
 
 .PHONY: test lint demo bench
 
@@ -16,7 +18,9 @@ demo: .venv/installed
 	$(BIN)/python examples/heating.py
 
 bench: .venv/installed
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python -m benchmarks
+	$(BENCH) benchmarks
+	$(BENCH) benchmarks.size
+	$(BENCH) benchmarks.network
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
