@@ -12,8 +12,8 @@ from tvopt.methods.iteration import iterate
 from tvopt.methods.rates import never_contracts, number
 from tvopt.methods.splitting import Point, Splitting
 from tvopt.model.values import Values
+from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
-from tvopt.tracking.metrics import measure
 
 _FEASIBLE = 1e-7  # a violation, relative to the decision
 _ROUNDING = 1e-14

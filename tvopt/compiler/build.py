@@ -15,6 +15,7 @@ from tvopt.compiler.origins import Origin, summands
 from tvopt.compiler.reader import Reader
 from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
+from tvopt.compiler.valuation import Valuer
 from tvopt.errors import ModelError
 from tvopt.functions import LINEAR, NEG_ENTR, NEG_LOG, NONPOS
 from tvopt.model.affine import Affine
@@ -51,8 +52,9 @@ class _Builder:
         for variable in source.variables:
             self._add(Origin(variable, True), self._attributes)
 
-        lowered = [origin.source for origin in self.origins if origin.is_lowered]
-        measure = LoweredMeasure(lowered, source, variables, parameters, self.sign)
+        lowered, valuer = [each.source for each in self.origins if each.is_lowered], Valuer(reader)
+        left = [each for each in lowered if not valuer.take(each, self.sign)]
+        measure = LoweredMeasure(left, source, variables, parameters, self.sign)
         terms = Terms(self.terms)
         self._check_finite(terms)
         return Model(
@@ -66,7 +68,8 @@ class _Builder:
             constraints=tuple(self.constraints[id(each)] for each in source.constraints),
             dual_scale=Affine.stack(self.scales),
             origins=tuple(self.origins),
-            measure_lowered=measure if lowered else None,
+            valuation=valuer.valuation(),
+            measure_lowered=measure if left else None,
         )
 
     def _declare(self, leaf: Any) -> Field:

@@ -6,7 +6,7 @@ Their auxiliary unknowns lag behind, so the original expressions are evaluated, 
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -133,25 +133,23 @@ _EXCESS: dict[type, Callable[[Array], Array]] = {
 }
 
 
-def _domain(atom: Any) -> list[tuple[int, Callable[[Array], Array]]]:
-    """The arguments that have a domain, each with the projection onto it."""
-    if atom.is_constant():
-        return []
+def half_lines(atom: Any) -> list[tuple[int, float]]:
+    """The arguments whose entries must not lie below an edge, each with that edge."""
     if isinstance(atom, cp.Power):
         # Power cones take every even exponent on the whole line; CVXPY's other form does not.
         is_even = type(atom) is cp.Power and atom.p_used > 0 and atom.p_used % 2 == 0
-        return [] if is_even or not atom._domain() else [(0, _nonnegative)]
+        return [] if is_even or not atom._domain() else [(0, 0.0)]
     if isinstance(atom, cp.Pnorm) and atom.p >= 1:
         return []
-    return next((found for kinds, found in _DOMAINS if isinstance(atom, kinds)), [])
+    return next((found for kinds, found in _HALF_LINES if isinstance(atom, kinds)), [])
 
 
-def _nonnegative(x: Array) -> Array:
-    return np.maximum(x, 0.0)
-
-
-def _positive(x: Array) -> Array:
-    return np.maximum(x, _EDGE**2)
+def _domain(atom: Any) -> Sequence[tuple[int, Callable[[Array], Array]]]:
+    """The arguments that have a domain, each with the projection onto it."""
+    if atom.is_constant():
+        return []
+    clips = [(position, partial(np.maximum, edge)) for position, edge in half_lines(atom)]
+    return clips or next((found for kinds, found in _MATRIX_DOMAINS if isinstance(atom, kinds)), [])
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -165,11 +163,13 @@ def _definite(matrix: Array) -> Array:
     return (vectors * np.maximum(spectrum, _EDGE * abs(spectrum).max())) @ vectors.conj().T
 
 
-_DOMAINS: list[tuple[Any, list[tuple[int, Callable[[Array], Array]]]]] = [
-    (cp.log1p, [(0, lambda x: np.maximum(x, -1.0))]),
-    ((cp.GeoMean, cp.Pnorm, cp.entr, cp.xexp, cp.log), [(0, _nonnegative)]),
-    ((cp.rel_entr, cp.kl_div), [(0, _nonnegative), (1, _positive)]),
-    (cp.quad_over_lin, [(1, _positive)]),
+_HALF_LINES: list[tuple[Any, list[tuple[int, float]]]] = [
+    (cp.log1p, [(0, -1.0)]),
+    ((cp.GeoMean, cp.Pnorm, cp.entr, cp.xexp, cp.log), [(0, 0.0)]),
+    ((cp.rel_entr, cp.kl_div), [(0, 0.0), (1, _EDGE**2)]),
+    (cp.quad_over_lin, [(1, _EDGE**2)]),
+]
+_MATRIX_DOMAINS: list[tuple[Any, list[tuple[int, Callable[[Array], Array]]]]] = [
     ((cp.lambda_max, cp.tr_inv), [(0, _symmetric)]),
     (cp.von_neumann_entr, [(0, _definite)]),
     (cp.MatrixFrac, [(1, _definite)]),

@@ -139,9 +139,9 @@ class Reader:
             return Affine.constant(node.value)
         if isinstance(node, cp.Variable):
             return self._auxiliary(node)
-        if special := _rule(lowering.SPECIAL, node):
+        if special := rule_for(lowering.SPECIAL, node):
             return special(self, node)
-        if affine := _rule(linear.RULES, node):
+        if affine := rule_for(linear.RULES, node):
             operands = [self.read(each, catalogue) for each in linear.operands(node)]
             return affine(self, node, *operands)
         if (simpler := simplified(node)) is not None:
@@ -150,14 +150,14 @@ class Reader:
         arguments = [self.read(each) for each in node.args]
         is_complex = any(each.is_complex() for each in node.args)
         if not any(each.has_unknowns for each in arguments):
-            if not is_complex and (constant := _rule(constants.RULES, node)):
+            if not is_complex and (constant := rule_for(constants.RULES, node)):
                 return constant(self, node, *arguments)
             if node.is_constant() or is_complex:
                 result = self.compute(node.numeric, node.shape, *arguments)
                 return result if node.is_complex() else result.real
         if is_complex:
             return self.read(lowering.as_real(self, node, *arguments), catalogue)
-        rule = _rule(atoms.RULES, node) if catalogue else None
+        rule = rule_for(atoms.RULES, node) if catalogue else None
         return (rule and rule(self, node, *arguments)) or lowering.lower(self, node, *arguments)
 
     def _auxiliary(self, variable: Any) -> Affine:
@@ -170,5 +170,5 @@ class Reader:
         return value
 
 
-def _rule(rules: Mapping[Any, Callable[..., Any]], node: Any) -> Callable[..., Any] | None:
+def rule_for(rules: Mapping[Any, Callable[..., Any]], node: Any) -> Callable[..., Any] | None:
     return next((rules[kind] for kind in type(node).__mro__ if kind in rules), None)

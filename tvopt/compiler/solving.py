@@ -9,9 +9,10 @@ import numpy as np
 
 from tvopt.compiler.leaves import load
 from tvopt.compiler.source import Source, assign
+from tvopt.compiler.trees import describe
 from tvopt.errors import MethodError
 from tvopt.model.model import Model
-from tvopt.packing import Array
+from tvopt.packing import Array, Field
 
 # CVXPY's compiled form is a tensor over all entries of the parameters.
 _LARGEST_COMPILED = 20_000
@@ -65,7 +66,7 @@ class Resolver:
             return Answer(status, np.nan, np.full(model.user_size, np.nan), duals)
         for constraint, field in zip(self.copy.constraints, model.constraints, strict=True):
             if all(each.value is not None for each in constraint.dual_variables):
-                duals[field.span] = field.pack(constraint.dual_value)
+                duals[field.span] = _multiplier(constraint, field)
         pairs = zip(self.copy.variables, model.variables, strict=True)
         x = np.concatenate([load(variable, field.parts[0]) for variable, field in pairs])
         return Answer(status, self.problem.solution.opt_val, x, duals)
@@ -91,3 +92,13 @@ class Resolver:
             self.complaint = str(refusal)
             return cp.SOLVER_ERROR
         return cp.SOLVER_ERROR if self.problem.status == cp.USER_LIMIT else self.problem.status
+
+
+def _multiplier(constraint: Any, field: Field) -> Array:
+    try:
+        return field.pack(constraint.dual_value)
+    except ValueError:
+        raise MethodError(
+            f"CVXPY changed the shape of `{describe(constraint)}` while it solved, so its answer "
+            "is no reference. Write the constraint with no broadcasting."
+        ) from None

@@ -15,8 +15,8 @@ from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.conic import Unsolved
+from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
-from tvopt.tracking.metrics import measure
 
 _FEASIBLE = 1e-8  # the violation, relative to the margin, up to which a point lies in X
 _NARROWEST = 1e-7  # a margin, relative to the right-hand sides, that is more than rounding

@@ -10,7 +10,7 @@ import numpy as np
 from tvopt.functions import NONPOS
 from tvopt.model.affine import ONE, Affine
 from tvopt.model.slots import Slots, generic_slots
-from tvopt.model.terms import Terms
+from tvopt.model.terms import Term, Terms
 from tvopt.packing import Array, Field
 
 
@@ -28,6 +28,19 @@ class Origin(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Valuation:
+    """The cost and the excesses of lowered origins, over `size` unknowns of its own.
+
+    The first are the user's. Each step gives some others the values of a term's groups.
+    """
+
+    steps: tuple[tuple[Array, Term], ...]
+    cost: Affine
+    excesses: Affine
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """Minimize the sum of `terms` over `size` unknowns; the first `user_size` are the user's."""
 
@@ -41,7 +54,8 @@ class Model:
     constraints: tuple[Field, ...]
     dual_scale: Affine  # from the terms' multipliers to those of the user's constraints
     origins: tuple[Origin, ...]
-    # Writes the objective and the violation of the lowered origins, given x and θ.
+    valuation: Valuation | None
+    # Writes the objective and the violation of the other lowered origins, given x and θ.
     measure_lowered: Callable[[Array, Array, Array], None] | None
 
     @property

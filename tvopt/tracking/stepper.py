@@ -18,11 +18,11 @@ from tvopt.methods.prediction import Predictor
 from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
 from tvopt.model.values import LARGEST, Alarm, Values
 from tvopt.oracles.intervals import Intervals, warn_if_positive
+from tvopt.oracles.metrics import measure
 from tvopt.oracles.structure import Role, roles
 from tvopt.packing import Array
 from tvopt.signals.values import Feed
 from tvopt.tracking.gauge import Gauge
-from tvopt.tracking.metrics import measure
 
 OUT_OF_LIMITS = "a parameter is outside its limits."
 _DIVERGED = (

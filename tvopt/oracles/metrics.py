@@ -1,10 +1,13 @@
 """Traces the user's objective and largest constraint violation at a decision."""
 
+import math
+
 import numpy as np
 
 from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.vector import Out, Vector, apply, concatenate
 from tvopt.functions import NEG_ENTR, NEG_LOG, NONPOS, PRODUCT, SQUARE
+from tvopt.model.model import Valuation
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.smooth import Smooth
@@ -32,11 +35,31 @@ def measure(values: Values, x: Vector) -> tuple[Vector, Vector]:
             cost, violations = cost + inside, [*violations, outside]
         else:
             cost += _each_group(term, values, x).dot(values.vector(term.weight))
+    if model.valuation is not None:
+        found = _valuate(model.valuation, values, x[: model.user_size])
+        cost, violations = cost + found[:1], [*violations, found[1:]]
     if model.measure_lowered is not None:
         theta = values.parameters()
         found = apply(model.measure_lowered, Out(2, finite=False), x[: model.user_size], theta)
         cost, violations = cost + found[:1], [*violations, found[1:]]
     return cost * model.sign, concatenate(violations).max()
+
+
+def _valuate(valuation: Valuation, values: Values, x: Vector) -> Vector:
+    """The cost and the violation."""
+    known = x.scattered(np.arange(len(x)), valuation.size)
+    for columns, term in valuation.steps:
+        y, out = values.evaluate(term.argument, known), Out(term.count, finite=False)
+        found = apply(term.function.value, out, y, *values.tail(term))
+        known += found.scattered(columns, valuation.size)
+    cost, excesses = (values.evaluate(a, known) for a in (valuation.cost, valuation.excesses))
+    return apply(_infinite_for_nan, Out(2, finite=False), cost, excesses.max())
+
+
+@kernel
+def _infinite_for_nan(out: Floats, cost: float, violation: float) -> None:
+    out[0] = math.inf if math.isnan(cost) else cost
+    out[1] = math.inf if math.isnan(violation) else violation
 
 
 def _each_group(term: Term, values: Values, x: Vector) -> Vector:

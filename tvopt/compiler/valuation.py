@@ -1,0 +1,171 @@
+"""Compiles the objective and the violation of lowered pieces, at the user's own variables.
+
+It keeps the rules of `evaluation`, which runs in Python and takes the pieces that it cannot.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from tvopt import functions as fn
+from tvopt.compiler import atoms, linear
+from tvopt.compiler.evaluation import half_lines
+from tvopt.compiler.reader import Reader, rule_for
+from tvopt.functions import measures
+from tvopt.model.affine import Affine
+from tvopt.model.epigraphs import interleave
+from tvopt.model.model import Valuation
+from tvopt.model.terms import Term
+
+# The signs with which a constraint's expression must be at most 0.
+_SIGNS = {Equality: (1, -1), cp.Zero: (1, -1), Inequality: (1,), cp.NonPos: (1,), cp.NonNeg: (-1,)}
+
+
+class _NoKernel(Exception):
+    pass
+
+
+class Valuer(Reader):
+    """A reader whose new unknowns are not free: each is a function's value at earlier ones."""
+
+    def __init__(self, reader: Reader) -> None:
+        super().__init__(reader.signed_powers)
+        self.slots, self._shared = reader.slots, dict(reader._shared)
+        self.size = self.user_size = reader.user_size
+        self.in_objective = True
+        self._steps: list[tuple[int, Term]] = []  # each with the first unknown that it writes
+        self._costs: list[Affine] = []
+        self._excesses: list[Affine] = []
+
+    def take(self, piece: Any, sign: float) -> bool:
+        """Adds a summand or a constraint, unless some atom in it has no kernel."""
+        size, steps, excesses = self.size, len(self._steps), len(self._excesses)
+        try:
+            if isinstance(piece, cp.Constraint):
+                value = self.read(piece.expr)
+                if value.is_complex:
+                    raise _NoKernel
+                self._excesses += [value * each for each in _SIGNS[type(piece)]]
+            else:
+                self._costs.append(self.read(piece).real.sum() * sign)
+        except _NoKernel:
+            self.size, self._local = size, {}
+            del self._steps[steps:], self._excesses[excesses:]
+            return False
+        return True
+
+    def valuation(self) -> Valuation | None:
+        """The steps in batches: one for each function at each depth of nesting."""
+        if not self._costs and not self._excesses:
+            return None
+        depths, batches = np.zeros(self.size, dtype=int), defaultdict(list)
+        for start, term in self._steps:
+            depth = 1 + depths[term.argument.linear.columns].max(initial=0)
+            depths[start : start + term.count] = depth
+            batches[depth, term.function.name].append((start + np.arange(term.count), term))
+        steps = [zip(*batches[key], strict=True) for key in sorted(batches)]
+        return Valuation(
+            tuple((np.concatenate(columns), Term.join(list(terms))) for columns, terms in steps),
+            Affine.total([Affine.zeros(), *self._costs]),
+            Affine.stack([Affine.zeros(1), *self._excesses]),
+            self.size,
+        )
+
+    def use(
+        self, function: fn.Function, argument: Affine, size: int = 1, data: tuple[Affine, ...] = ()
+    ) -> Affine:
+        term = Term.of(function, argument, size, data=data)
+        if term.count:
+            self._steps.append((self.size, term))
+        return self.unknowns(term.count)
+
+    def require_zero(self, affine: Affine) -> None:
+        raise _NoKernel
+
+    def vanishing(self, y: Affine) -> None:
+        self._excesses += [y, -y]
+
+    def _read(self, node: Any, catalogue: bool) -> Affine:
+        if node.is_constant() or node.size == 0 or rule_for(linear.RULES, node):
+            return super()._read(node, catalogue)
+        rules = [rule for each in (atoms.RULES, _RULES) if (rule := rule_for(each, node))]
+        if not rules or any(each.is_complex() for each in node.args):
+            raise _NoKernel
+        arguments = [self.read(each) for each in node.args]
+        for position, edge in half_lines(node):
+            if not node.args[position].is_constant():
+                y = arguments[position]
+                edges = Affine.constant(np.full(y.shape, edge))
+                self._excesses.append(edges - y)
+                arguments[position] = self.use(fn.HINGE, y - edges).reshaped(*y.shape) + edges
+        for rule in rules:
+            if (value := rule(self, node, *arguments)) is not None:
+                return value
+        raise _NoKernel
+
+
+def _raised(valuer: Valuer, y: Affine, exponent: Any) -> Affine:
+    exponents = Affine.constant(np.full(y.size, float(exponent)))
+    return valuer.use(measures.POWER, y, data=(exponents,)).reshaped(*y.shape)
+
+
+def _pnorm(valuer: Valuer, atom: Any, y: Affine) -> Affine:
+    powers = _raised(valuer, valuer.use(fn.ABS, y).reshaped(*y.shape), atom.p)
+    return _raised(valuer, linear.total(valuer, atom, powers), 1 / atom.p)
+
+
+def _geo_mean(valuer: Valuer, atom: Any, y: Affine) -> Affine | None:
+    if len(y.shape) != 1 or len(atom.w) != y.size or not all(atom.w):
+        return None
+    logarithms = valuer.use(fn.NEG_LOG, y) * -np.array(atom.w, dtype=float)
+    return valuer.use(measures.EXP, logarithms.sum())
+
+
+def _relative_entropy(valuer: Valuer, atom: Any, x: Affine, y: Affine) -> Affine:
+    x, y = (each.broadcast(atom.shape).flat for each in (x, y))
+    entropy = valuer.use(measures.RELATIVE_ENTROPY, interleave(x, y), 2)
+    return entropy - x + y if isinstance(atom, cp.kl_div) else entropy
+
+
+def _xexp(valuer: Valuer, atom: Any, y: Affine) -> Affine:
+    return valuer.use(fn.PRODUCT, interleave(y, valuer.use(measures.EXP, y)), 2)
+
+
+def _quad_over_lin(valuer: Valuer, atom: Any, y: Affine, divisor: Affine) -> Affine:
+    squares = linear.total(valuer, atom, valuer.use(fn.SQUARE, y).reshaped(*y.shape))
+    return valuer.use(measures.QUOTIENT, interleave(squares, divisor.broadcast(atom.shape)), 2)
+
+
+def _sum_largest(valuer: Valuer, atom: Any, y: Affine) -> Affine | None:
+    if atom.size != 1:
+        return None
+    return valuer.use(measures.SUM_LARGEST, y, y.size, (Affine.constant([min(atom.k, y.size)]),))
+
+
+def _spectral(valuer: Valuer, atom: Any, Y: Affine) -> Affine | None:
+    if len(Y.shape) != 2 or isinstance(atom, cp.lambda_sum_largest):
+        return None
+    symmetric = (Y + Y[np.arange(Y.size).reshape(Y.shape).T]) * 0.5
+    if isinstance(atom, cp.log_det):
+        return valuer.use(measures.LOG_DET, symmetric, Y.size)
+    valuer.vanishing(Y - symmetric)
+    return valuer.use(measures.LAMBDA_MAX, symmetric, Y.size)
+
+
+_RULES: dict[type, Callable[..., Affine | None]] = {
+    cp.exp: lambda valuer, atom, y: valuer.use(measures.EXP, y),
+    cp.Power: lambda valuer, atom, y: _raised(valuer, y, atom.p.value),
+    cp.Pnorm: _pnorm,
+    cp.GeoMean: _geo_mean,
+    cp.rel_entr: _relative_entropy,
+    cp.kl_div: _relative_entropy,
+    cp.xexp: _xexp,
+    cp.quad_over_lin: _quad_over_lin,
+    cp.sum_largest: _sum_largest,
+    cp.log_det: _spectral,
+    cp.lambda_max: _spectral,
+}
