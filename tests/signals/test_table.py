@@ -178,3 +178,9 @@ def test_bad_tables_are_refused(arguments, options, message):
 def test_times_that_the_table_does_not_cover_are_refused(data, t, message):
     with pytest.raises(SignalError, match=message):
         Table(data)(t)
+
+
+def test_a_table_of_periods_says_that_it_ends_at_the_start_of_the_last():
+    monthly = pd.Series([1.0, 2.0], pd.period_range("2024-01", periods=2, freq="M"))
+    with pytest.raises(SignalError, match="to 2024-02-01 00:00:00"):
+        Table(monthly)("2024-02-15")

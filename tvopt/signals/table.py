@@ -133,8 +133,9 @@ class Table:
             subject = f"With offsets from {reach}, the time {t} reaches"
         if self._is_trimmed:
             trimmed = " without the rows at its ends whose missing values cannot be filled"
+        first, last = times.values[[0, -1]]  # a period shows as its start, where the table ends
         return SignalError(
-            f"{subject} outside the table, which runs from {times.at(0)} to {times.at(-1)}"
+            f"{subject} outside the table, which runs from {first} to {last}"
             f"{trimmed}. Sample within that range, or extend the table."
         )
 
