@@ -10,6 +10,7 @@ import numpy as np
 from tvopt.compiler.linear import times, total
 from tvopt.engine.kernel import Kernel
 from tvopt.functions import ABS, HUBER
+from tvopt.functions.measures import EXP
 from tvopt.model import derived
 from tvopt.model.affine import Affine
 from tvopt.packing import Array
@@ -79,7 +80,7 @@ def _huber(reader: "Reader", atom: Any, x: Affine) -> Affine:
 
 RULES: dict[type, Callable[..., Affine]] = {
     cp.Power: _power,
-    cp.exp: _elementwise(derived.exp),
+    cp.exp: _elementwise(EXP.value),
     cp.log1p: lambda reader, atom, x: reader.compute(atom.numeric, atom.shape, x),
     cp.log: _elementwise(derived.log),
     cp.abs: _elementwise(ABS.value),

@@ -149,7 +149,10 @@ def _domain(atom: Any) -> Sequence[tuple[int, Callable[[Array], Array]]]:
     if atom.is_constant():
         return []
     clips = [(position, partial(np.maximum, edge)) for position, edge in half_lines(atom)]
-    return clips or next((found for kinds, found in _MATRIX_DOMAINS if isinstance(atom, kinds)), [])
+    matrices = (
+        each for kinds, found in _MATRIX_DOMAINS if isinstance(atom, kinds) for each in found
+    )
+    return [*clips, *matrices]
 
 
 def _symmetric(matrix: Array) -> Array:

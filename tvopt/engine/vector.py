@@ -18,7 +18,7 @@ from tvopt.engine.products import add_products
 from tvopt.engine.program import Action, Instruction, View
 from tvopt.engine.tape import Stage
 from tvopt.linalg.maps import Map
-from tvopt.packing import Array
+from tvopt.packing import Array, compact
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ class Vector:
     def __init__(self, offset: Array, maps: dict[Cell, Map] | None = None) -> None:
         self.offset = np.ascontiguousarray(offset, dtype=float)
         self.maps = {cell: linear for cell, linear in (maps or {}).items() if linear.count}
+        self.offset = compact(self.offset) if self.maps else self.offset
         self._stored: Cell | None = None
 
     @classmethod

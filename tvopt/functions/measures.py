@@ -2,7 +2,7 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel
+from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group, matrix
@@ -57,12 +57,17 @@ def sum_largest_value(out: Floats, y: Floats, starts: Indices, k: Floats, work: 
             out[g] += entry
 
 
+@routine
+def _copy_square(work: Floats, entries: Floats) -> int:
+    """Puts a square matrix at the front of the workspace, and returns its order."""
+    scale(work, entries, 1.0)
+    return int(math.sqrt(len(entries)))
+
+
 @kernel
 def log_det_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
     for g in range(len(out)):
-        entries = group(y, starts, g)
-        n = int(math.sqrt(len(entries)))
-        scale(work, entries, 1.0)
+        n = _copy_square(work, group(y, starts, g))
         out[g] = -math.inf
         if cholesky(matrix(work, n, n)) == 0:
             out[g] = 0.0
@@ -73,9 +78,7 @@ def log_det_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None
 @kernel
 def lambda_max_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
     for g in range(len(out)):
-        entries = group(y, starts, g)
-        n = int(math.sqrt(len(entries)))
-        scale(work, entries, 1.0)
+        n = _copy_square(work, group(y, starts, g))
         rest = work[n * n :]
         eigenvalues(rest[:n], matrix(work, n, n), rest[n:])
         out[g] = rest[n - 1]

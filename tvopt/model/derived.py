@@ -20,12 +20,6 @@ def whole_power(out: Floats, x: Floats, p: float) -> None:
 
 
 @kernel
-def exp(out: Floats, x: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = math.exp(x[i])
-
-
-@kernel
 def log(out: Floats, x: Floats) -> None:
     for i in range(len(out)):
         out[i] = math.log(x[i])
