@@ -188,3 +188,9 @@ def test_tol_ends_a_sample_at_the_first_small_residual():
                 break
         expected.append(state)
     close(run.value(x), expected)
+
+
+def test_methods_that_list_cvxpy_objects_can_be_compared():
+    x, z = cp.Variable(), cp.Variable()
+    assert tvopt.ADMM(blocks=([x], [z])) == tvopt.ADMM(blocks=(x, z)) != tvopt.ADMM(blocks=(z, x))
+    assert len({tvopt.DouglasRachford(g=[term]) for term in (x, z, x)}) == 2

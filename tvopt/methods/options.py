@@ -66,8 +66,18 @@ class Method:
         raise MethodError("`Method` is only a base class. Use one of the six methods.")
 
 
+class _Objects(tuple[Any, ...]):
+    """Compares by identity, since `==` between CVXPY's expressions makes a constraint."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, tuple) and list(map(id, self)) == list(map(id, other))
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self)))
+
+
 def as_tuple(objects: Any) -> tuple[Any, ...]:
-    return tuple(objects) if isinstance(objects, list | tuple | set) else (objects,)
+    return _Objects(objects if isinstance(objects, list | tuple | set) else [objects])
 
 
 def name_of(kind: type[Method]) -> str:
