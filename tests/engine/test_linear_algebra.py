@@ -9,7 +9,9 @@ import tvopt
 from tvopt.engine.program import Program
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Vector
+from tvopt.linalg.lanes import LANES
 from tvopt.linalg.maps import Map
+from tvopt.linalg.panels import add_panels, as_panels
 from tvopt.linalg.spectrum import extreme_eigenvalues
 
 rng = np.random.default_rng(0)
@@ -77,3 +79,11 @@ def test_estimated_eigenvalues_err_on_the_safe_side():
     greatest = 0.5 + 4 * np.sin(np.pi * (size - 1) / (2 * size)) ** 2
     assert 0.45 < low <= 0.5
     assert greatest <= high < 1.02 * greatest
+
+
+@pytest.mark.parametrize("height", [1, 4, 15, 16, 29, 50])
+@pytest.mark.parametrize("width", [1, 4, 7])
+def test_panels_of_any_shape(height, width):
+    matrix, x, out = rng.random((height, width)), rng.random(width), np.zeros(height)
+    add_panels(out, np.ones(height), as_panels(matrix), x, np.zeros(height + -height % LANES))
+    np.testing.assert_allclose(out, 1 + matrix @ x)

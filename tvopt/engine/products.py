@@ -9,6 +9,7 @@ from tvopt.engine import arithmetic
 from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
 from tvopt.linalg import panels
+from tvopt.linalg.lanes import LANES
 from tvopt.linalg.maps import Map
 from tvopt.packing import Array
 
@@ -46,7 +47,7 @@ def _add_product(stage: Stage, out: View, base: View, linear: Map, x: View, fini
     if finite and linear.is_dense and height * width > _LARGEST_PANELS:
         stage.emit(arithmetic.add_dense, out, base, *_dense_operands(linear, x))
     elif finite and linear.is_dense:
-        sums = View.holding(np.zeros(height + -height % panels.HEIGHT))
+        sums = View.holding(np.zeros(height + -height % LANES))
         stage.emit(
             panels.add_panels, out, base, View.holding(panels.as_panels(linear.entries)), x, sums
         )
