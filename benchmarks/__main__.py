@@ -80,8 +80,12 @@ def defaults(races: list[Race]) -> None:
 
 
 def against_handwritten_code(case: Case) -> None:
-    results = case.track("auto", "`run`"), *lasso_by_hand(case)
-    table(["On lasso", "A sample"], [[result.label, figures(result)] for result in results])
+    ours = case.track("auto", "`run`")
+    rows = [
+        [each.label, figures(each), f"{ours.seconds / each.seconds:.2f}×"]
+        for each in (ours, *lasso_by_hand(case))
+    ]
+    table(["On lasso", "A sample", "Time of `run` over it"], rows)
     rows = [[label, *map(micro, both)] for label, both in latency.step_latencies(case).items()]
     table(["One step on lasso", "Median", "99th percentile"], rows)
 
@@ -96,7 +100,8 @@ def tenfold(names: list[str]) -> None:
     rows = []
     for name in names:
         option, size = {"mpc": ("horizon", 100), "denoise": ("n", 10_000)}[name]
-        small, large = (Case(name, WORKLOADS[name](**{option: n})) for n in (size, 10 * size))
+        built = (WORKLOADS[name](**{option: n}) for n in (size, 10 * size))
+        small, large = (Case(name, each._replace(times=each.times[:500])) for each in built)
         first, second = (case.time("auto")[0] for case in (small, large))
         sizes = f"{name}, {option} {size:,} → {10 * size:,}"
         rows.append([sizes, f"{micro(first)} → {micro(second)}", f"{second / first:.1f}×"])

@@ -1,5 +1,6 @@
 """The tools that a user would otherwise reach for, each given its best chance."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 
 from benchmarks.cases import Case, Result, fastest
 
-_LOOP_SECONDS = 2.0
+_LOOP_SECONDS, _STRETCH = 2.0, 10
 
 
 def cvxpy_loop(case: Case) -> Result:
@@ -41,7 +42,9 @@ def cvxpy_loop(case: Case) -> Result:
         )
         while sum(spent) < _LOOP_SECONDS and len(spent) < 200:
             spent.append(solve(first + len(spent)))
-        results.append(Result(solver, float(np.median(spent)), float(error)))
+        # Its quickest stretch, since every other tool is credited with its quickest run.
+        seconds = min(map(np.mean, np.array_split(spent, math.ceil(len(spent) / _STRETCH))))
+        results.append(Result(solver, float(seconds), float(error)))
     return min(results, key=lambda result: result.seconds)
 
 
@@ -69,7 +72,7 @@ class Direct:
             found = [step(*(table[k] for table in self.vectors)) for k in range(1, count)]
             return time.perf_counter() - began, found
 
-        seconds, found = fastest(once, most=2)
+        seconds, found = fastest(once)
         error = case.error(np.array([self._decision(found[k - 1]) for k in case.checked]))
         return Result(f"{self.name} ×{iterations}", seconds / (count - 1), error)
 
