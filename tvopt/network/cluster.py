@@ -12,6 +12,7 @@ from tvopt.engine.program import Program
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Out, Vector, apply_many
 from tvopt.errors import Error, MethodError
+from tvopt.extras import require
 from tvopt.model.values import Alarm
 from tvopt.network.graph import named
 from tvopt.network.layout import Agent, joined
@@ -35,14 +36,7 @@ class Connection:
         self.client = client
         if client is None:
             return
-        try:
-            from distributed import Client
-        except ImportError as cause:
-            raise ImportError(
-                "`client=` needs Dask, which comes with the extra tvopt-cvxpy[dask]: "
-                'run pip install ".[dask]" in a clone, or pip install "dask[distributed]".'
-            ) from cause
-        if not isinstance(client, Client) or client.asynchronous:
+        if not isinstance(client, require("distributed").Client) or client.asynchronous:
             raise MethodError(f"`client` must be a blocking distributed.Client, not {client!r}.")
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.extras import require
 from tvopt.packing import Array
 from tvopt.signals.times import AWARE, NUMBERS, Times
 
@@ -35,13 +36,7 @@ def _new_axes(make_figure: Callable[..., Any]) -> Any:
 
 
 def _matplotlib(module: str) -> Any:
-    try:
-        importlib.import_module("matplotlib")
-    except ImportError as cause:
-        raise ImportError(
-            "Plots need matplotlib, which comes with the extra 'plot' of tvopt-cvxpy: "
-            'run pip install ".[plot]" in a clone, or pip install matplotlib.'
-        ) from cause
+    require("matplotlib")
     return importlib.import_module(f"matplotlib.{module}")
 
 

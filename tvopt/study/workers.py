@@ -10,6 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
+from tvopt.extras import require
 from tvopt.study.case import reason_of
 from tvopt.study.grid import StudyError
 from tvopt.study.job import Job, Outcome
@@ -24,14 +25,7 @@ def check_workers(jobs: Any, client: Any) -> None:
         raise StudyError(f"`jobs` must be a number of processes, or -1 for one a core: {jobs!r}.")
     if client is None:
         return
-    try:
-        from distributed import Client
-    except ImportError as cause:
-        raise ImportError(
-            "`client=` needs Dask, which comes with the extra 'dask' of tvopt-cvxpy: "
-            'run pip install ".[dask]" in a clone, or pip install "dask[distributed]".'
-        ) from cause
-    if not isinstance(client, Client):
+    if not isinstance(client, require("distributed").Client):
         raise StudyError(f"`client` must be a dask.distributed.Client, not {client!r}.")
     if jobs != 1:
         raise StudyError("Give either `jobs` or `client`: a cluster has its own workers.")

@@ -1,0 +1,20 @@
+"""Imports what only an extra installs."""
+
+import importlib
+from typing import Any
+
+_EXTRAS = {
+    "matplotlib": ("Plots need matplotlib", "plot", "matplotlib"),
+    "distributed": ("`client=` needs Dask", "dask", '"dask[distributed]"'),
+}
+
+
+def require(package: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError as cause:
+        need, extra, requirement = _EXTRAS[package]
+        raise ImportError(
+            f"{need}, which comes with the extra tvopt-cvxpy[{extra}]: "
+            f'run pip install ".[{extra}]" in a clone, or pip install {requirement}.'
+        ) from cause
