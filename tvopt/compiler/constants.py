@@ -10,7 +10,7 @@ import numpy as np
 from tvopt.compiler.linear import times, total
 from tvopt.engine.kernel import Kernel
 from tvopt.functions import ABS, HUBER
-from tvopt.functions.measures import EXP
+from tvopt.functions.measures import EXP, POWER
 from tvopt.model import derived
 from tvopt.model.affine import Affine
 from tvopt.packing import Array
@@ -52,7 +52,8 @@ def _power(reader: "Reader", atom: Any, x: Affine) -> Affine:
     if atom.p_used == 1:
         return x
     if id(atom) in reader.signed_powers:
-        return reader.slots.derive(derived.whole_power, x.size, x, float(atom.p_used))
+        exponents = Affine.constant(np.full(x.size, float(atom.p_used)))
+        return reader.slots.derive(POWER.value, x.size, x, exponents)
     exponent = reader.read(atom.p) if atom.p_used is None else float(atom.p.value)
     return reader.slots.derive(derived.power, x.size, x, exponent)
 

@@ -28,11 +28,15 @@ def extreme_eigenvalues(d: Array, P: Any, R: Any) -> tuple[float, float]:
         low, high = scipy.linalg.eigvalsh(np.diag(d) + P.toarray() + gram(R))[[0, -1]]
     else:
         low, high = _lanczos(lambda x: d * x + P @ x + R.T @ (R @ x), size)
-        ones = np.ones(size)
-        gershgorin = (d + abs(P) @ ones + abs(R).T @ (abs(R) @ ones)).max()
-        high = min(high * (1 + _LANCZOS_MARGIN), gershgorin)
+        high = min(high * (1 + _LANCZOS_MARGIN), gershgorin(d, P, R))
         low -= _LANCZOS_MARGIN * high
     return float(max(low - ROUNDING * high, d.min())), float(high * (1 + ROUNDING))
+
+
+def gershgorin(d: Array, P: Any, R: Any) -> float:
+    """An upper bound on the greatest eigenvalue, from the sums of the rows."""
+    ones, root = np.ones(len(d)), abs(R)
+    return float((d + abs(P) @ ones + root.T @ (root @ ones)).max())
 
 
 def gram(R: Any) -> Array:

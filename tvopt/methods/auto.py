@@ -33,8 +33,7 @@ def choose(model: Model, known: Values | None, moving: bool) -> tuple[Splitting,
     if reason := _against_gradient_steps(gradient):
         return ADMM()._split(model), reason
 
-    anywhere = Values(model, model.generic, np.arange(model.slots.count) > 0)
-    if not anywhere.moves(gradient.f.coefficients):
+    if not any(each.has_slots for each in gradient.f.coefficients):
         known, moving = Values(model, model.generic), False
     condition = _condition(gradient, known) if known else math.inf
     said = f"rescaled, M/m = {condition:.3g}" if condition < math.inf else "M/m has no known bound"

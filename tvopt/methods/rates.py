@@ -13,6 +13,7 @@ from numba.extending import register_jitable
 from tvopt.engine.kernel import F, Floats, kernel
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.linalg.spectrum import gershgorin
 from tvopt.oracles.curvature import Curvature, curvature
 from tvopt.oracles.smooth import Hessian, Smooth
 from tvopt.packing import Array
@@ -107,10 +108,9 @@ def spectrum(hessian: Hessian, thorough: bool) -> Curvature:
         if least.is_zero:
             return Curvature(least, number(math.inf))
         return Curvature(least, hessian.main_diagonal.dot(Vector(np.ones(hessian.size))))
-    diagonal, ones = hessian.diagonal.array, np.ones(hessian.size)
-    explicit, root = abs(hessian.explicit.numbers()), abs(hessian.root.numbers())
-    gershgorin = diagonal + explicit @ ones + root.T @ (root @ ones)
-    return Curvature(number(diagonal.min()), number(gershgorin.max()))
+    diagonal = hessian.diagonal.array
+    greatest = gershgorin(diagonal, hessian.explicit.numbers(), hessian.root.numbers())
+    return Curvature(number(diagonal.min()), number(greatest))
 
 
 def smooth_spectrum(f: Smooth, scale: Array, thorough: bool) -> Curvature:

@@ -14,12 +14,6 @@ def power(out: Floats, x: Floats, p: float) -> None:
 
 
 @kernel
-def whole_power(out: Floats, x: Floats, p: float) -> None:
-    for i in range(len(out)):
-        out[i] = x[i] ** p
-
-
-@kernel
 def log(out: Floats, x: Floats) -> None:
     for i in range(len(out)):
         out[i] = math.log(x[i])

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from tvopt.errors import MethodError, ModelError, TrackingWarning
 from tvopt.methods.options import Method
@@ -28,7 +27,7 @@ from tvopt.study.shelves import Shelf
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.pacing import check_memory, progress_bar
 from tvopt.tracking.record import sheets
-from tvopt.tracking.running import Runner
+from tvopt.tracking.running import Runner, check_reference
 
 # Running a model writes to its workspaces, so each is digested once.
 _MODEL_DIGESTS: "weakref.WeakKeyDictionary[Model, str]" = weakref.WeakKeyDictionary()
@@ -45,10 +44,7 @@ class Options:
     certify: bool | None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.reference, int | np.integer | np.bool_) or self.reference < 0:
-            raise MethodError(
-                f"`reference` must be True, False or a whole number, not {self.reference!r}."
-            )
+        check_reference(self.reference)
         if self.certify and not self.reference:
             raise MethodError("A certificate needs a reference: drop `certify` or `reference`.")
 

@@ -16,6 +16,7 @@ from tvopt.oracles.curvature import curvature
 from tvopt.oracles.smooth import Smooth, is_smooth
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
+from tvopt.results.lookup import listed
 from tvopt.tracking.inputs import Inputs
 
 Section = tuple[str, list[tuple[str, str]]]
@@ -109,12 +110,12 @@ def _tuning_ahead(splitting: Splitting, values: Values | None) -> Tuning | None:
 
 def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
     model = inputs.model
-    unknowns = f"{_names(model.variables)}: {model.user_size} unknowns"
+    unknowns = f"{listed(field.name for field in model.variables)}: {model.user_size} unknowns"
     if model.size > model.user_size:
         lowered = [f"`{each.label}`" for each in model.origins if each.is_lowered]
         unknowns += f", and {model.size - model.user_size} auxiliary ones for the cones"
         unknowns += f" of {', '.join(lowered[:3])}" if lowered else ""
-    moving = _names([feed.field for feed in inputs.driven]) or "no parameter has a signal"
+    moving = listed(feed.field.name for feed in inputs.driven) or "no parameter has a signal"
     lines = [("variables", unknowns), ("moving", moving)]
     smooth = model.terms.with_unknowns().where(is_smooth).split_on(model.auxiliary)[1]
     if smooth and values is not None:
@@ -125,11 +126,6 @@ def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
     elif smooth:
         lines.append(("smooth part", "m and M are derived from the parameters at each sample"))
     return lines
-
-
-def _names(fields: Any, most: int = 6) -> str:
-    names = [field.name for field in fields]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def describe_options(splitting: Splitting) -> str:

@@ -21,6 +21,11 @@ from tvopt.tracking.reference import Snapshots
 from tvopt.tracking.stepper import Stepper
 
 
+def check_reference(reference: Any) -> None:
+    if not isinstance(reference, int | np.integer | np.bool_) or reference < 0:
+        raise MethodError(f"`reference` must be True, False or a whole number, not {reference!r}.")
+
+
 class Runner:
     def __init__(
         self,
@@ -35,10 +40,7 @@ class Runner:
         snapshots: Snapshots | None = None,
     ) -> None:
         """`samples` and `snapshots` let several runs share their signals and their reference."""
-        if not isinstance(reference, int | np.integer | np.bool_) or reference < 0:
-            raise MethodError(
-                f"`reference` must be True, False or a whole number, not {reference!r}."
-            )
+        check_reference(reference)
         self.driver, self.times, self.metrics, self.samples = driver, times, metrics, samples
         model, inputs = driver.model, driver.inputs
         driver.require_values()
