@@ -10,6 +10,9 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
+from tvopt.engine.fingerprint import fingerprint
+from tvopt.errors import Error
+
 # Kernels allocate nothing, so reference counting is off. Sums may be reordered, which lets
 # them vectorize, but NaN and infinity keep their meaning.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -17,6 +20,13 @@ OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contr
 
 def compile_entry(function: Callable[[Any], int]) -> Any:
     """Compiles a function of one table of words, through the disk cache if there can be one."""
+    if numba.config.DISABLE_JIT:
+        raise Error(
+            "tvopt runs on kernels that Numba compiles, and Numba's compiler is turned off. Unset "
+            "NUMBA_DISABLE_JIT, or `disable_jit` in .numba_config.yaml, and start Python again."
+        )
+    # Numba names its cache files after the function.
+    function.__qualname__ += f"_{fingerprint(function)}"
     signature = (numba.types.CPointer(numba.int64),), numba.int64
     compiled: Any = CFunc(function, signature, locals={}, options=dict(OPTIONS))
     with contextlib.suppress(RuntimeError):  # no folder is writable
@@ -31,8 +41,13 @@ class _Cache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba's own method first imports its whole compiler, a fifth of a second.
-        with contextlib.suppress(Exception):
+        try:
             return self._load_overload(signature, context)
+        except Exception:
+            # Saving starts by reading the index, so a damaged one would stay for good.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):

@@ -9,10 +9,8 @@ and only the kernels that a model needs are ever compiled or loaded from the dis
 import ctypes
 import inspect
 import types
-import zlib
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, update_wrapper
-from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast
 
 import numba
@@ -116,26 +114,13 @@ class Kernel:
             "_operands": _reader(tuple(_NUMBA_TYPES[kind] for kind in self.kinds)),
         }
         entry = types.FunctionType(code, scope, source.co_name)
-        entry.__qualname__ = f"{self.function.__qualname__}_{_digest(self.function)}"
+        entry.__qualname__ = self.function.__qualname__
         return compile_entry(entry)
 
 
 def kernel(function: Callable[..., int | None]) -> Kernel:
     """The decorator that makes a `Kernel`."""
     return Kernel(function)
-
-
-def _digest(function: Any) -> str:
-    """Changes with the source of any routine that a kernel calls, which Numba does not watch."""
-    reached, pending = {function}, [function]
-    while pending:
-        caller = pending.pop()
-        callees = (caller.__globals__.get(name) for name in caller.__code__.co_names)
-        found = {callee.py_func for callee in callees if hasattr(callee, "py_func")} - reached
-        reached |= found
-        pending += found
-    files = {each.__code__.co_filename for each in reached} - {function.__code__.co_filename}
-    return f"{zlib.crc32(b''.join(Path(file).read_bytes() for file in sorted(files))):08x}"
 
 
 _body: Any

@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy
 from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
@@ -15,6 +16,16 @@ from numba.extending import get_cython_function_address, intrinsic
 from tvopt.engine.kernel import Floats, Grid, Indices, routine
 
 _N, _T, _U, _L, _V, _S = (np.uint8(ord(flag)) for flag in "NTULVS")
+
+
+def _require_32_bit_integers() -> None:
+    """With wider ones, LAPACK would read and write past the ends of our dimensions and pivots."""
+    blas = scipy.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+    if blas.get("cython blas ilp64"):
+        raise ImportError(
+            "This SciPy was built with 64-bit integers in its BLAS and LAPACK (ILP64), and tvopt "
+            "calls them with 32-bit ones. Install a default build, such as SciPy's wheel on PyPI."
+        )
 
 
 def _fortran(library: str, name: str) -> Any:
@@ -43,6 +54,7 @@ def _fortran(library: str, name: str) -> Any:
     return intrinsic(lambda typing, operands: (numba.int64(operands), generate))
 
 
+_require_32_bit_integers()
 _dgemv = _fortran("blas", "dgemv")
 _dgemm = _fortran("blas", "dgemm")
 _dsyrk = _fortran("blas", "dsyrk")
