@@ -1,6 +1,7 @@
 """Memory, instructions, and the compiled loop that runs them."""
 
 import ctypes
+import time
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property
 from typing import Any
@@ -17,7 +18,13 @@ from tvopt.packing import Array
 Action = Kernel | Callable[..., None]
 
 _CACHE_LINE = 8  # numbers
-_FINISHED = -1
+
+# A program's table starts with these words. The links of its instructions follow.
+_POSITION, _LENGTH, _JUMPS_ALLOWED, _RUNS, _LINKS = range(5)
+# What the interpreter returns, unless it is the position of a Python instruction.
+_FINISHED, _SUSPENDED = -1, -2
+_SLICE_SECONDS = 0.02
+_MOST_JUMPS = 2**14
 
 
 class Memory:
@@ -75,26 +82,47 @@ class Instruction:
 
 
 class Program:
-    """Instructions that run in order. A kernel that returns n skips n; n may be negative."""
+    """Instructions that run in order. A kernel that returns n skips n; n may be negative.
+
+    Python serves Ctrl-C only while it is in control. So a loop is suspended after some number of
+    backward jumps, which adapts to last about `_SLICE_SECONDS`.
+    """
 
     def __init__(self, instructions: Iterable[Instruction]) -> None:
         self.instructions = list(instructions)
         links = [word for instruction in self.instructions for word in instruction.link]
-        self._code = np.array([0, len(self.instructions), *links], dtype=np.int64)
+        self._code = np.array([0, len(self.instructions), 1, 0, *links], dtype=np.int64)
         self._pointer = ctypes.c_void_p(self._code.ctypes.data)
         self._resume = _interpreter().ctypes_entry
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self.instructions,)
 
+    @property
+    def runs(self) -> int:
+        """How often it has reached its end. An interrupt may come just after that."""
+        return int(self._code[_RUNS])
+
     def run(self) -> None:
         try:
-            while (position := self._resume(self._pointer)) != _FINISHED:
-                self.instructions[position].execute()
-                self._code[0] = position + 1
+            outcome = self._resume(self._pointer)
+            while outcome != _FINISHED:
+                if outcome == _SUSPENDED:
+                    outcome = self._resume_timed()
+                else:
+                    self.instructions[outcome].execute()
+                    outcome = self._resume(self._pointer)
         except BaseException:
-            self._code[0] = 0
+            self._code[_POSITION] = 0
             raise
+
+    def _resume_timed(self) -> int:
+        began = time.perf_counter()
+        outcome = self._resume(self._pointer)
+        seconds = max(time.perf_counter() - began, _SLICE_SECONDS / 2)
+        jumps = self._code[_JUMPS_ALLOWED] * _SLICE_SECONDS / seconds
+        self._code[_JUMPS_ALLOWED] = min(max(1, round(jumps)), _MOST_JUMPS)
+        return outcome
 
 
 @cache
@@ -105,12 +133,22 @@ def _interpreter() -> Any:
 
 
 def _interpret(code: Any) -> int:
-    position, code[0] = code[0], 0
-    while position < code[1]:
-        address = code[2 + 2 * position]
+    position = code[_POSITION]
+    jumps_left = code[_JUMPS_ALLOWED]
+    while position < code[_LENGTH]:
+        address = code[_LINKS + 2 * position]
         if address == 0:
+            code[_POSITION] = position + 1
             return position
-        position += 1 + _call(address, code[3 + 2 * position])
+        skipped = _call(address, code[_LINKS + 2 * position + 1])
+        position += 1 + skipped
+        if skipped < 0:
+            jumps_left -= 1
+            if jumps_left == 0:
+                code[_POSITION] = position
+                return _SUSPENDED
+    code[_POSITION] = 0
+    code[_RUNS] += 1
     return _FINISHED
 
 
