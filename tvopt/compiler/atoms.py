@@ -18,6 +18,7 @@ from tvopt.compiler.linear import matmul, reduction_groups, times, total
 from tvopt.model import derived
 from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import interleave
+from tvopt.model.slots import Workspace
 
 if TYPE_CHECKING:
     from tvopt.compiler.reader import Reader
@@ -106,7 +107,7 @@ def root_times(reader: "Reader", atom: Any, P: Affine, y: Affine) -> tuple[float
     sign, order = 1.0 if atom.is_convex() else -1.0, y.size
     if P.has_slots:
         upper = np.flatnonzero(np.triu(np.ones((order, order))))
-        work = np.zeros((order, order))
+        work = Workspace((order, order))
         entries = reader.slots.derive(derived.matrix_root, len(upper), P * sign, work)
         root = entries.placed(upper, (order, order))
     else:

@@ -1,6 +1,6 @@
 """The vector θ: the constant 1, the parameters' values, and numbers derived from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,13 @@ from tvopt.model.indexing import label_distinct
 from tvopt.packing import Array, Packing
 
 _PIECE = 2**18  # products formed at a time: each takes twenty numbers while it is being formed
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Stands for a kernel's scratch array. Trackers share a model, so each use gets its own."""
+
+    shape: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +161,17 @@ def generic_slots(count: int) -> Array:
     return theta
 
 
+def bind_operands(operands: Sequence[Any], read: Callable[[Affine], Any]) -> list[Any]:
+    """A derivation's operands as its action takes them."""
+
+    def bind(operand: Any) -> Any:
+        if isinstance(operand, Workspace):
+            return np.zeros(operand.shape)
+        return read(operand) if isinstance(operand, Affine) else operand
+
+    return [bind(each) for each in operands]
+
+
 @kernel
 def sum_products(out: Floats, sums: Indices, left: Floats, right: Floats) -> None:
     for i in range(len(out)):
@@ -164,6 +182,5 @@ def sum_products(out: Floats, sums: Indices, left: Floats, right: Floats) -> Non
 
 def _compute(action: Action, size: int, operands: Sequence[Any], theta: Array) -> Array:
     out = np.zeros(size)
-    numbers = [each.at(theta) if isinstance(each, Affine) else each for each in operands]
-    Instruction(action, out, *numbers).execute()
+    Instruction(action, out, *bind_operands(operands, lambda each: each.at(theta))).execute()
     return out

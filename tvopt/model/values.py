@@ -16,7 +16,7 @@ from tvopt.errors import SignalError, TrackingWarning
 from tvopt.linalg.maps import Map
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
-from tvopt.model.slots import Derivation
+from tvopt.model.slots import Derivation, bind_operands
 from tvopt.model.terms import Term
 from tvopt.packing import Array
 
@@ -118,10 +118,7 @@ class Values:
             if self._derivation_of[each.span.start] < 0:
                 continue
             self._derivation_of[each.span] = -1
-            operands = [
-                self.vector(operand).view if isinstance(operand, Affine) else operand
-                for operand in each.operands
-            ]
+            operands = bind_operands(each.operands, lambda affine: self.vector(affine).view)
             self.tape.sample.emit(each.action, self.window(each.span), *operands)
             self._check(Vector.of(self._cell(each.span.start, each.span.stop)), each)
 
