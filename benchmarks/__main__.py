@@ -5,13 +5,13 @@ Name workloads to run only those: `python -m benchmarks lasso mpc`.
 
 import argparse
 import statistics
-from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks import chart, latency, robustness, workloads
 from benchmarks.cases import Case, Result
 from benchmarks.peers import lasso_by_hand
 from benchmarks.race import Race, race
+from benchmarks.tables import micro, table
 
 WORKLOADS = {build.__name__: build for build in workloads.ALL}
 
@@ -118,21 +118,12 @@ def start_up(names: list[str]) -> None:
     table(["New process", "CVXPY, one solve", "First step", "First ever step"], rows)
 
 
-def micro(seconds: float) -> str:
-    return f"{1e6 * seconds:,.{1 if seconds < 1e-4 else 0}f} µs"
-
-
 def figures(result: Result) -> str:
     return f"{micro(result.seconds)}, {result.error:.1e}"
 
 
 def labelled(result: Result) -> str:
     return f"{figures(result)} ({result.label})"
-
-
-def table(heads: list[str], rows: list[list[str]]) -> None:
-    lines: Iterable[list[str]] = [heads, ["---"] * len(heads), *rows] if rows else []
-    print("", *(f"| {' | '.join(cells)} |" for cells in lines), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import tvopt
+from benchmarks.replay import tabulate
 from benchmarks.workloads import Workload
 
 _CHECKED, _CHECKED_IF_LARGE = 100, 8
@@ -29,8 +30,7 @@ class Case:
 
     @cached_property
     def tables(self) -> dict[Any, np.ndarray]:
-        times = self.workload.times
-        return {p: np.array([f(t) for t in times]) for p, f in self.workload.signals.items()}
+        return tabulate(self.workload)
 
     @cached_property
     def problem(self) -> tvopt.Problem:
@@ -54,22 +54,22 @@ class Case:
         return float(np.linalg.norm(found - self.exact) / np.linalg.norm(self.exact))
 
     def track(self, method: Any, label: str = "", metrics: bool = False) -> Result:
-        seconds, found = self.time(method, metrics)
-        return Result(label, seconds, self.error(found))
+        seconds, (_, run) = self.time(method, metrics)
+        return Result(label, seconds, self.error(run.value(self.workload.x)[self.checked - 1]))
 
-    def time(self, method: Any, metrics: bool = False) -> tuple[float, np.ndarray]:
-        """Seconds a sample of `run`, after the first, which compiles and tunes."""
+    def time(self, method: Any, metrics: bool = False) -> tuple[float, list[tvopt.Run]]:
+        """Seconds a sample, and two runs: the first sample, which is not timed, and the others."""
         times = self.workload.times
 
-        def once() -> tuple[float, np.ndarray]:
+        def once() -> tuple[float, list[tvopt.Run]]:
             tracker = self.problem.tracker(method)
-            tracker.run(times[:1], metrics=metrics)
+            first = tracker.run(times[:1], metrics=metrics)  # it compiles and tunes
             began = time.perf_counter()
             run = tracker.run(times[1:], metrics=metrics, progress=False)
-            return time.perf_counter() - began, run.value(self.workload.x)[self.checked - 1]
+            return time.perf_counter() - began, [first, run]
 
-        seconds, found = fastest(once)
-        return seconds / (len(times) - 1), found
+        seconds, runs = fastest(once)
+        return seconds / (len(times) - 1), runs
 
 
 def fastest(once: Callable[[], tuple[float, Any]], most: int = 7) -> tuple[float, Any]:

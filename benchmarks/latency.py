@@ -37,16 +37,19 @@ def step_latencies(case: Case) -> dict[str, np.ndarray]:
 
 def start_up(name: str) -> tuple[float, float, float]:
     """Seconds to import CVXPY and solve once, and to our first step with and without a cache."""
-    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
-
-    def process(code: str, **settings: str) -> float:
-        began, command = (
-            time.perf_counter(),
-            [sys.executable, "-c", _BUILD.format(name=name) + code],
-        )
-        subprocess.run(command, env=environment | settings, check=True, capture_output=True)
-        return time.perf_counter() - began
-
-    theirs, warm = np.min([(process(_THEIRS), process(_OURS)) for _ in range(4)], axis=0)
+    build = _BUILD.format(name=name)
+    theirs, warm = quickest_processes(build + _THEIRS, build + _OURS, repeats=4)
     with tempfile.TemporaryDirectory() as empty:
-        return theirs, warm, process(_OURS, NUMBA_CACHE_DIR=empty)
+        return theirs, warm, _process(build + _OURS, NUMBA_CACHE_DIR=empty)
+
+
+def quickest_processes(*programs: str, repeats: int) -> np.ndarray:
+    """The least seconds that a new Python process takes for each program. They take turns."""
+    return np.min([list(map(_process, programs)) for _ in range(repeats)], axis=0)
+
+
+def _process(program: str, **settings: str) -> float:
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    command, began = [sys.executable, "-c", program], time.perf_counter()
+    subprocess.run(command, env=environment | settings, check=True, capture_output=True)
+    return time.perf_counter() - began

@@ -6,7 +6,7 @@ An application is recorded with the oracle in its loop, so that all tools meet t
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -36,6 +36,13 @@ class Recording:
 
     def __len__(self) -> int:
         return len(next(iter(self.tables.values())))
+
+    def head(self, count: int | None) -> "Recording":
+        """The first `count` samples, or with None all of them."""
+        tables = {parameter: table[:count] for parameter, table in self.tables.items()}
+        kept = self.checked < (count or len(self))
+        solved = {name: getattr(self, name)[kept] for name in _SOLVED}
+        return replace(self, tables=tables, **solved)
 
     def table(self, name: str) -> np.ndarray:
         return next(table for parameter, table in self.tables.items() if parameter.name() == name)

@@ -82,17 +82,17 @@ def main() -> None:
         ("A sum built in a loop", long_sum, 1000),
     ):
         short, long = (_quickest(build, each)[0] for each in (size, 10 * size))
-        little, much = (_apart(allocating, build, each) for each in (size, 10 * size))
+        little, much = (apart(allocating, build, each) for each in (size, 10 * size))
         print(
             f"| {label} | {size:,} → {10 * size:,} | {short:.2f} → {long:.2f} s "
             f"| {long / short:.1f}× | {little:.0f} → {much:.0f} MB | {much / little:.1f}× |",
             flush=True,
         )
-    print(f"\nA million calls of `step` add {_apart(stepping, 1_000_000):.1f} MB to the peak.")
+    print(f"\nA million calls of `step` add {apart(stepping, 1_000_000):.1f} MB to the peak.")
 
 
 def _quickest(build: Callable[[int], Workload], size: int) -> tuple[float, float]:
-    return min(_apart(compiling, build, size) for _ in range(_REPEATS))
+    return min(apart(compiling, build, size) for _ in range(_REPEATS))
 
 
 def _started(workload: Workload) -> tvopt.Tracker:
@@ -105,7 +105,7 @@ def _peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MEGABYTES
 
 
-def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
