@@ -140,7 +140,7 @@ def _interpret(code: Any) -> int:
         if address == 0:
             code[_POSITION] = position + 1
             return position
-        skipped = _call(address, code[_LINKS + 2 * position + 1])
+        skipped = call_address(address, code[_LINKS + 2 * position + 1])
         position += 1 + skipped
         if skipped < 0:
             jumps_left -= 1
@@ -162,4 +162,4 @@ def _define_call(typing: Any, address: Any, table: Any) -> Any:
     return numba.int64(numba.int64, numba.int64), generate
 
 
-_call = intrinsic(_define_call)
+call_address = intrinsic(_define_call)

@@ -6,7 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tvopt.engine.kernel import Kernel
-from tvopt.engine.program import Action, Instruction
+from tvopt.engine.program import Action, Instruction, View
+
+
+class Traced:
+    """Numbers that get a place in memory once an instruction needs them."""
+
+    @property
+    def view(self) -> View:
+        raise NotImplementedError
 
 
 @dataclass(eq=False)
@@ -17,22 +25,25 @@ class Stage:
     instructions: list[Instruction] = field(default_factory=list)
 
     def emit(self, action: Action, *operands: Any) -> None:
-        self.instructions.append(Instruction(action, *operands))
+        instruction = Instruction(action, *_placed(operands))
+        self.instructions.append(instruction)
 
     @contextmanager
     def guarded(self, test: Kernel, *operands: Any) -> Iterator[None]:
         """A block that `test` may skip, by returning its last operand: the block's length."""
+        placed = _placed(operands)
         start = len(self.instructions)
         yield
         length = len(self.instructions) - start
-        self.instructions.insert(start, Instruction(test, *operands, length))
+        self.instructions.insert(start, Instruction(test, *placed, length))
 
     def mark(self) -> int:
         return len(self.instructions)
 
     def loop(self, mark: int, test: Kernel, *operands: Any) -> None:
         """Goes back to `mark` whenever `test` returns its last operand."""
-        self.emit(test, *operands, mark - len(self.instructions) - 1)
+        placed = _placed(operands)
+        self.emit(test, *placed, mark - len(self.instructions) - 1)
 
 
 class Tape:
@@ -47,3 +58,8 @@ class Tape:
         instructions = self.sample.instructions + self.iteration.instructions
         self.sample.instructions, self.iteration.instructions = [], []
         return instructions
+
+
+def _placed(operands: tuple[Any, ...]) -> list[Any]:
+    """This may itself write instructions, which compute the operands."""
+    return [each.view if isinstance(each, Traced) else each for each in operands]

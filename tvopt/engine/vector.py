@@ -16,7 +16,7 @@ from tvopt.engine import arithmetic
 from tvopt.engine.kernel import Kernel
 from tvopt.engine.products import add_products
 from tvopt.engine.program import Action, Instruction, View
-from tvopt.engine.tape import Stage
+from tvopt.engine.tape import Stage, Traced
 from tvopt.linalg.maps import Map
 from tvopt.packing import Array, compact
 
@@ -34,7 +34,7 @@ class Cell:
         return Cell(view, self.stage, self.finite)
 
 
-class Vector:
+class Vector(Traced):
     __array_ufunc__ = None  # so that `array * vector` comes here
 
     def __init__(self, offset: Array, maps: dict[Cell, Map] | None = None) -> None:
@@ -208,11 +208,17 @@ class Vector:
         return Cell(total, stage, all(cell.finite for cell in self.maps))
 
 
-class Shaped(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Shaped(Traced):
     """A vector given to a kernel as a matrix in C order."""
 
     vector: Vector
     shape: tuple[int, int]
+
+    @property
+    def view(self) -> View:
+        flat = self.vector.view
+        return View(flat.memory, flat.start, self.shape)
 
 
 class Out(NamedTuple):
@@ -281,10 +287,7 @@ def stage_of(*operands: Any) -> Stage | None:
 def _resolve(operand: Any) -> Any:
     if isinstance(operand, Out):
         return View.holding(np.zeros(operand.shape or operand.size))
-    if isinstance(operand, Shaped):
-        view = operand.vector.view
-        return View(view.memory, view.start, operand.shape)
-    return operand.view if isinstance(operand, Vector) else operand
+    return operand.view if isinstance(operand, Traced) else operand
 
 
 def _rank(stage: Stage) -> int:

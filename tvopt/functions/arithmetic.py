@@ -33,6 +33,22 @@ def scale(out: Floats, y: Floats, factor: float) -> None:
 
 
 @routine
+def add_multiple(out: Floats, factor: float, y: Floats) -> None:
+    """`out` may be longer than y."""
+    for i in range(len(y)):
+        out[i] += factor * y[i]
+
+
+@routine
+def inner(y: Floats, other: Floats) -> float:
+    """`other` may be longer than y."""
+    total = 0.0
+    for i in range(len(y)):
+        total += y[i] * other[i]
+    return total
+
+
+@routine
 def all_finite(y: Floats) -> bool:
     zero = 0.0
     for i in range(len(y)):

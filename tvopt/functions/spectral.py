@@ -23,7 +23,7 @@ def _take(work: Floats, rows: int, columns: int) -> tuple[Grid, Floats]:
 
 
 @routine
-def _unpack(triangle: Floats, work: Floats) -> tuple[Floats, Grid, Floats]:
+def unpack(triangle: Floats, work: Floats) -> tuple[Floats, Grid, Floats]:
     """Room for the eigenvalues, the symmetric matrix, and what is left of the workspace."""
     n = int(math.sqrt(2.0 * len(triangle)))
     A, rest = _take(work, n, n)
@@ -49,7 +49,7 @@ def _pack(out: Floats, A: Grid, triangle: Floats, weight: float) -> None:
 @kernel
 def psd_projection(out: Floats, v: Floats, starts: Indices, work: Floats) -> None:
     for g in range(len(starts) - 1):
-        values, vectors, rest = _unpack(group(v, starts, g), work)
+        values, vectors, rest = unpack(group(v, starts, g), work)
         eigenvectors(values, vectors, rest)
         n, negatives = len(values), 0
         while negatives < n and values[negatives] < 0.0:
@@ -71,7 +71,7 @@ def psd_projection(out: Floats, v: Floats, starts: Indices, work: Floats) -> Non
 @kernel
 def psd_violation(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
     for g in range(len(starts) - 1):
-        values, A, rest = _unpack(group(y, starts, g), work)
+        values, A, rest = unpack(group(y, starts, g), work)
         eigenvalues(values, A, rest)
         out[g] = larger(-values[0], 0.0)
 

@@ -11,6 +11,8 @@ from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.products import indices
 from tvopt.packing import Array
 
+ABSENT = 1e200  # a diagonal entry of this size takes its row and column out of the system
+
 
 class Elimination:
     """The pattern of the factor of a symmetric matrix with these entries off its diagonal."""
@@ -65,9 +67,11 @@ def factor(
             work[rows[p]] = matrix[p]
         for entry in range(row_starts[j], row_starts[j + 1]):
             k, first = columns[entry], places[entry]
+            if out[first] == 0.0:
+                continue
             multiple = out[first] / inverse[k]
             for p in range(first, starts[k + 1]):
                 work[rows[p]] -= multiple * out[p]
-        inverse[j] = 1.0 / work[j]
+        inverse[j] = 1.0 / work[j] if abs(work[j]) < ABSENT / 2 else 0.0
         for p in range(starts[j], starts[j + 1]):
             out[p] = work[rows[p]] * inverse[j]

@@ -47,6 +47,13 @@ def headed(
     )
 
 
+def differences(term: Term) -> Term:
+    """A total variation, as the absolute values of its differences."""
+    inner = np.flatnonzero(term.groups[1:] == term.groups[:-1])
+    steps = term.argument[inner + 1] - term.argument[inner]
+    return Term.of(fn.ABS, steps, weight=term.weight[term.groups[inner]])
+
+
 class _Writer:
     def __init__(self, size: int) -> None:
         self.size = size
@@ -101,12 +108,6 @@ def _logistic(writer: _Writer, term: Term) -> None:
     _log_sum_exp(writer, Term.of(fn.LOG_SUM_EXP, pairs, 2, weight=term.weight))
 
 
-def _total_variation(writer: _Writer, term: Term) -> None:
-    inner = np.flatnonzero(term.groups[1:] == term.groups[:-1])
-    steps = term.argument[inner + 1] - term.argument[inner]
-    _abs(writer, Term.of(fn.ABS, steps, weight=term.weight[term.groups[inner]]))
-
-
 def _nuclear(writer: _Writer, term: Term) -> None:
     """‖X‖ is the least half trace of a positive semidefinite [U X; Xᵀ V]."""
     t = writer.epigraph(term.weight)
@@ -145,7 +146,7 @@ _RULES: dict[fn.Function, Callable[[_Writer, Term], None]] = {
     fn.NEG_LOG: lambda w, term: w.exponential(-w.epigraph(term.weight), None, term.argument),
     fn.NEG_ENTR: lambda w, term: w.exponential(-w.epigraph(term.weight), term.argument, None),
     fn.NORM2: lambda w, term: w.terms.append(headed(fn.SOC, w.epigraph(term.weight), term)),
-    fn.TV: _total_variation,
+    fn.TV: lambda w, term: _abs(w, differences(term)),
     fn.NUCLEAR: _nuclear,
     fn.BALL1: _ball1,
     fn.BALL2: _ball2,

@@ -9,6 +9,7 @@ from tvopt.engine.control import skip_if_at_most
 from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, apply_many, unless
+from tvopt.functions import BALL1, NORM2, NORM_INF
 from tvopt.model.terms import NOWHERE, Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.structure import Role, linear_rows
@@ -70,6 +71,17 @@ def report(multipliers: Vector, targets: Array, size: int) -> Vector:
     """Adds multipliers into their places in a vector of `size` duals."""
     wanted = targets != NOWHERE
     return multipliers[wanted].scattered(targets[wanted], size)
+
+
+def report_normal(term: Term, normal: Vector, size: int) -> Vector:
+    """Reports a cone's or a ball's multipliers, given the outward normal that they make."""
+    if (term.targets == NOWHERE).all():
+        return Vector.zeros(size)
+    if term.function.data != ("radius",):
+        return report(-normal, term.targets, size)
+    dual_norm = NORM_INF if term.function == BALL1 else NORM2
+    lengths = apply(dual_norm.value, Out(term.count), normal, indices(term.starts))
+    return report(lengths, term.targets[term.starts[:-1]], size)
 
 
 def warn_if_positive(excess: Vector, values: Values) -> None:

@@ -6,12 +6,12 @@ from tvopt.engine import arithmetic
 from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, apply_many
-from tvopt.functions import ABS, BALL1, HINGE, NORM2, NORM_INF
+from tvopt.functions import ABS, HINGE
 from tvopt.functions.separable import knapsack, nearest_slope, prox_kink, prox_kinks
 from tvopt.model.rows import directions
 from tvopt.model.terms import NOWHERE, Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.intervals import Intervals, report, warn_if_positive
+from tvopt.oracles.intervals import Intervals, report_normal, warn_if_positive
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import Role, linear_rows, roles
 from tvopt.packing import Array
@@ -105,16 +105,7 @@ class _Composed:
         return apply(_slope_on_half_line, Out(len(u)), *operands)
 
     def duals(self, subgradient: Vector, size: int) -> Vector:
-        term = self.term
-        if (term.targets == NOWHERE).all():
-            return Vector.zeros(size)
-        normal = subgradient * self.inverse
-        if term.function.data != ("radius",):
-            return report(-normal, term.targets, size)
-        dual_norm = NORM_INF if term.function == BALL1 else NORM2
-        work = [np.zeros(dual_norm.workspace * len(normal) + 64)] if dual_norm.workspace else []
-        lengths = apply(dual_norm.value, Out(term.count), normal, indices(term.starts), *work)
-        return report(lengths, term.targets[term.starts[:-1]], size)
+        return report_normal(self.term, subgradient * self.inverse, size)
 
 
 class _Kinks:

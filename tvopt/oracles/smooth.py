@@ -76,6 +76,15 @@ class Hessian:
         root = matrix.restricted(wide).scaled(left=weights[wide].sqrt())
         return cls(curvature.scattered(single.columns, size), cls.zero(size).explicit, root)
 
+    def widened(self, size: int) -> "Hessian":
+        """With more unknowns, which have no curvature."""
+        explicit, root = self.explicit, self.root
+        return Hessian(
+            self.diagonal.scattered(np.arange(self.size), size),
+            Matrix(explicit.rows, explicit.columns, explicit.values, (size, size)),
+            Matrix(root.rows, root.columns, root.values, (root.shape[0], size)),
+        )
+
     def scaled(self, scale: Array) -> "Hessian":
         """diag(scale) · H · diag(scale)."""
         sides = Vector(scale)

@@ -1,0 +1,1 @@
+"""The exact solver: warm, compiled where it can be, and verified whatever found the point."""

@@ -1,0 +1,193 @@
+"""The standard form of the exact solver: minimize ½xᵀPx + qᵀx + h(Ax + b).
+
+h is a sum over groups of rows. The first rows are *intervals*: h is 0 from `lower` to `upper`, and
+has the slopes `below` and `above` outside. Infinite slopes make an equality or a two-sided limit,
+and finite ones `abs` or `pos`. The other rows are *curved*, and keep their catalogue functions.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvopt import functions as fn
+from tvopt.engine.matrix import Matrix
+from tvopt.engine.products import indices
+from tvopt.engine.vector import Vector, concatenate
+from tvopt.model.affine import ONE, Affine
+from tvopt.model.epigraphs import conic_form, differences
+from tvopt.model.rows import directions
+from tvopt.model.terms import Term, Terms
+from tvopt.model.values import Values
+from tvopt.oracles.intervals import Intervals, report, report_normal
+from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
+from tvopt.packing import Array
+
+_KINKS = fn.ABS, fn.HINGE
+# The Hessians of these are not a diagonal plus a few orthogonal directions.
+_LOWERED = fn.MAX, fn.NORM_INF, fn.LOG_SUM_EXP, fn.NUCLEAR
+
+
+class Curved(NamedTuple):
+    """A term with its rows, and the operands that end its function's kernels."""
+
+    term: Term
+    rows: slice
+    weight: Vector
+    data: list[Vector]
+    tail: list[Any]
+
+
+class Pins(NamedTuple):
+    """The intervals on one unknown: row `rows[k]` is `x[columns[k]] / factors[k]`."""
+
+    rows: Array
+    columns: Array
+    factors: Array
+
+
+class StandardForm:
+    """The rows are the `equalities`, the `limits`, the kinks, and then the curved ones.
+
+    Attributes:
+        size, height: The numbers of unknowns and of rows. The terms' own unknowns come first.
+        intervals: The number of rows that are not curved.
+        starts: Where each group of rows starts.
+    """
+
+    def __init__(self, terms: Terms, extra: Hessian, values: Values) -> None:
+        terms, self.size = _simplified(terms, extra.size)
+        cost = Smooth(terms.where(is_quadratic), self.size, values)
+        self.hessian = _stored(cost.floor + extra.widened(self.size))
+        self.slope = cost.gradient(Vector.zeros(self.size))
+
+        self._equalities = terms.get(fn.ZERO) or Term.of(fn.ZERO, Affine.zeros(0))
+        limited, self._limits = _merge_limits(terms, values)
+        kinks = [term for term in terms if term.function in _KINKS]
+        curved = [term for term in terms if _is_curved(term)]
+        self.equalities = slice(0, self._equalities.count)
+        self.limits = slice(self.equalities.stop, self.equalities.stop + limited.size)
+        self.intervals = self.limits.stop + sum(term.count for term in kinks)
+
+        linear = [self._equalities.argument.linear, limited]
+        linear += [term.argument.linear for term in kinks]
+        self.rows = Affine.stack(linear + [term.argument for term in curved])
+        self.height = self.rows.size
+        self.A = values.matrix(self.rows, self.size)
+        self.A.values.stored()
+        self.b = values.vector(self.rows).stored()
+        self.pins = _pins(self.rows, self.intervals)
+        self._read_intervals(kinks, values)
+        self._read_curved(curved, values)
+
+    @property
+    def is_linear(self) -> bool:
+        hessian = self.hessian
+        return not self.curved and hessian.is_diagonal and hessian.diagonal.is_zero
+
+    @property
+    def matrices_move(self) -> bool:
+        return not (self.hessian.is_constant and self.A.is_constant)
+
+    @property
+    def breakpoints(self) -> tuple[Vector, Vector, Vector, Vector]:
+        return self.lower, self.upper, self.below, self.above
+
+    @property
+    def vectors(self) -> list[Vector]:
+        """All the data but the slope."""
+        hessian = self.hessian
+        found = [hessian.diagonal, hessian.explicit.values, hessian.root.values, self.A.values]
+        found += [self.b, *self.breakpoints]
+        return found + [each for part in self.curved for each in (part.weight, *part.data)]
+
+    def rows_of(self, rows: slice) -> Matrix:
+        """Those rows of A."""
+        kept = np.zeros(self.height, dtype=bool)
+        kept[rows] = True
+        return self.A.restricted(kept)
+
+    def duals(self, y: Vector, size: int) -> Vector:
+        """The terms' multipliers at their targets, given y ∈ ∂h(Ax + b)."""
+        duals = report(y[self.equalities], self._equalities.targets, size)
+        duals += self._limits.duals(y[self.limits], size)
+        for part in self.curved:
+            duals += report_normal(part.term, y[part.rows], size)
+        return duals
+
+    def _read_intervals(self, kinks: list[Term], values: Values) -> None:
+        levels = -values.vector(self._equalities.argument)
+        corners = [-values.vector(term.argument) for term in kinks]
+        self.levels = levels
+        self.lower = concatenate([levels, self._limits.lower, *corners]).stored()
+        self.upper = concatenate([levels, self._limits.upper, *corners]).stored()
+
+        walls = np.full(self.limits.stop, np.inf)
+        below, above = [Vector(-walls)], [Vector(walls)]
+        for term in kinks:
+            weight = values.vector(term.weight)
+            below.append(-weight if term.function == fn.ABS else Vector.zeros(term.count))
+            above.append(weight)
+        self.below = concatenate(below).stored()
+        self.above = concatenate(above).stored()
+
+    def _read_curved(self, terms: list[Term], values: Values) -> None:
+        self.curved: list[Curved] = []
+        starts, top = [np.arange(self.intervals)], self.intervals
+        for term in terms:
+            rows = slice(top, top + term.argument.size)
+            weight = values.vector(term.weight).stored()
+            tail = values.tail(term)
+            data = [each for each in tail if isinstance(each, Vector)]
+            self.curved.append(Curved(term, rows, weight, data, tail))
+            starts.append(top + term.starts[:-1])
+            top = rows.stop
+        self.starts = indices(np.concatenate([*starts, [top]]))
+
+
+def _simplified(terms: Terms, size: int) -> tuple[Terms, int]:
+    """With only the functions that the solver knows. A constraint without unknowns stays."""
+    sets, costs = terms.split(lambda term: term.function.is_set)
+    lowered, kept = costs.with_unknowns().split(lambda term: term.function in _LOWERED)
+    lowered, size = conic_form(lowered, size)
+    simple = [differences(term) if term.function == fn.TV else term for term in kept]
+    # A projection takes a negative radius for zero, so its sign is a constraint of its own.
+    radii = [term.data[0] for term in sets if term.function.data == ("radius",)]
+    doubtful = [each for each in radii if each.has_slots or (each.values < 0).any()]
+    signs = [Term.of(fn.NONPOS, -radius) for radius in doubtful]
+    return Terms([*sets, *simple, *lowered, *signs]), size
+
+
+def _is_curved(term: Term) -> bool:
+    return not (is_quadratic(term) or term.is_affine_constraint or term.function in _KINKS)
+
+
+def _merge_limits(terms: Terms, values: Values) -> tuple[Affine, Intervals]:
+    """A row for each direction that inequalities limit. A bound's row is its unknown."""
+    term = terms.get(fn.NONPOS) or Term.of(fn.NONPOS, Affine.zeros(0))
+    is_empty = term.argument.widths == 0
+    filled = term.argument[~is_empty].linear
+    leaders, filled_labels, filled_factors = directions(filled)
+    rows = filled[leaders]
+    scale = np.ones(rows.size)
+    bounds = _pins(rows, rows.size)
+    scale[bounds.rows] = bounds.factors
+
+    labels = rows.size + np.cumsum(is_empty) - 1
+    labels[~is_empty] = filled_labels
+    factors = np.ones(term.count)
+    factors[~is_empty] = filled_factors / scale[filled_labels]
+    rows = Affine.stack([rows * scale, Affine.zeros(int(is_empty.sum()))])
+    return rows, Intervals(term, labels, Vector(factors), rows.size, values)
+
+
+def _pins(rows: Affine, count: int) -> Pins:
+    linear = rows.linear
+    is_alone = np.bincount(linear.rows, minlength=rows.size)[linear.rows] == 1
+    kept = is_alone & (linear.slots == ONE) & (linear.rows < count)
+    return Pins(indices(linear.rows[kept]), indices(linear.columns[kept]), 1 / linear.values[kept])
+
+
+def _stored(hessian: Hessian) -> Hessian:
+    for each in (hessian.diagonal, hessian.explicit.values, hessian.root.values):
+        each.stored()
+    return hessian

@@ -1,0 +1,119 @@
+"""The slow path: asks other solvers in turn for a point, or for proof that none exists."""
+
+import copy
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.oracles.exact import conic_solvers, strategy
+from tvopt.oracles.exact.cones import ConicProblem
+from tvopt.oracles.exact.conic_solvers import CAUTIOUS, TIGHT, Result
+from tvopt.oracles.exact.form import StandardForm
+from tvopt.oracles.exact.newton import NEEDS_FACTORS
+from tvopt.oracles.exact.simplex import Simplex
+from tvopt.oracles.exact.units import Units
+from tvopt.packing import Array
+from tvopt.status import INFEASIBLE, OPTIMAL, UNBOUNDED
+
+_FAR = 1e8  # limits beyond it, in the problem's units, only spoil an interior-point method
+_POLISHING_BUDGET = 40
+
+# A point with the phase that it starts, or the status of a sample that has no solution.
+Finding = tuple[Array, Array, int] | int
+
+
+class Libraries:
+    """Each call writes the next finding, for the compiled loop to verify and to polish."""
+
+    def __init__(self, form: StandardForm, units: Units, has_newton: bool) -> None:
+        self.form, self.units, self.has_newton = form, units, has_newton
+        self._simplex = Simplex(form, units) if form.is_linear else None
+        self._last_by_scs: Result | None = None
+        self._findings: Iterator[Finding] = iter(())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_findings": iter(())}
+
+    @property
+    def names(self) -> list[str]:
+        if self._simplex is not None:
+            return ["HiGHS", "Clarabel"]
+        return ["Clarabel"] if self.has_newton else ["SCS", "Clarabel"]
+
+    def __call__(self, x: Array, y: Array, state: Array, slope: Array) -> None:
+        self._due = state[strategy.DUE]
+        if not state[strategy.ATTEMPTS]:
+            self._findings = self._find(slope)
+        state[strategy.ATTEMPTS] += 1
+        finding = None
+        if self._seconds_left() > 0:
+            version, state[strategy.SLOW_PATH] = self.units.version, 1
+            with np.errstate(all="ignore"):
+                finding = next(self._findings, None)
+            state[NEEDS_FACTORS] += self.units.version != version
+        if isinstance(finding, tuple):
+            x[:], y[:], state[strategy.PHASE] = finding
+            state[strategy.BUDGET] = _POLISHING_BUDGET * self.has_newton
+            return
+        state[strategy.PHASE] = strategy.GIVEN_UP
+        if finding is not None and state[strategy.STATUS] != OPTIMAL:
+            state[strategy.STATUS], state[strategy.OPTIMALITY] = finding, np.inf
+
+    def _find(self, slope: Array) -> Iterator[Finding]:
+        """It is resumed only if the last point could not be verified."""
+        form, units = self.form, self.units
+        if self._simplex is not None and (found := self._by_simplex(slope)):
+            yield *found, strategy.PIVOTED
+        if (form.upper.array == -np.inf).any() or (form.lower.array == np.inf).any():
+            yield INFEASIBLE
+        if not np.isfinite(slope).all():
+            return
+        if not self.has_newton:
+            yield from self._by_cones(slope, None, _FAR)
+        units.fit(slope)
+        for options, farthest in ((TIGHT, _FAR), (TIGHT, np.inf), (CAUTIOUS, _FAR)):
+            yield from self._by_cones(slope, options, farthest)
+
+    def _by_simplex(self, slope: Array) -> tuple[Array, Array] | None:
+        assert self._simplex is not None
+        return self._simplex.solve(slope, self._seconds_left())
+
+    def _by_cones(self, slope: Array, options: Any, farthest: float) -> Iterator[Finding]:
+        """By Clarabel with these options, or without any by SCS."""
+        problem = ConicProblem(self.form, self.units, slope, farthest)
+        if options is None:
+            result = conic_solvers.by_scs(problem, self._last_by_scs, self._seconds_left())
+            self._last_by_scs = None if result.claim else result
+        else:
+            result = conic_solvers.by_clarabel(problem, options, self._seconds_left())
+        if result.claim:
+            status = self._prove(problem, result)
+            is_whole = len(problem.b) == len(ConicProblem(self.form, self.units, slope, np.inf).b)
+            if status == INFEASIBLE or (status == UNBOUNDED and is_whole):
+                yield status
+        elif np.isfinite(result.w).all() and np.isfinite(result.z).all():
+            x, y = problem.point(result.w, result.z)
+            yield x, y, strategy.GUESSED
+            if self.units.balance(x, y, slope):
+                yield x, y, strategy.GUESSED
+                if self._simplex is not None and (found := self._by_simplex(slope)):
+                    yield *found, strategy.PIVOTED
+
+    def _prove(self, problem: ConicProblem, result: Result) -> int | None:
+        """The status, if the certificate holds. A ray of descent also needs a point to leave."""
+        if result.claim == "infeasible":
+            return INFEASIBLE if problem.proves_infeasible(result.z) else None
+        if not problem.proves_unbounded(result.w, result.slack):
+            return None
+        nearest = copy.copy(problem)
+        nearest.P, nearest.q = sp.csc_array(problem.P.shape), np.zeros_like(problem.q)
+        found = conic_solvers.by_clarabel(nearest, TIGHT, self._seconds_left())
+        if found.claim == "infeasible":
+            return self._prove(nearest, found)
+        return UNBOUNDED if nearest.is_feasible(found.w, found.slack) else None
+
+    def _seconds_left(self) -> float:
+        return max(self._due - time.perf_counter(), 0.0)

@@ -1,0 +1,173 @@
+"""A Newton step on the optimality conditions, with h replaced by its quadratic model at (u, y):
+
+    (P + δI) dx + Aᵀλ = −gradient,        λ = W(A dx + s − u),        W = ∇²h, capped.
+
+With a vast cap, the step solves the problem for a guessed active set. With the cap σ and without
+s − u, it is the Newton step on the augmented Lagrangian. The factors last as long as W does.
+"""
+
+import numpy as np
+
+from tvopt.engine.kernel import Floats, kernel
+from tvopt.engine.matrix import Matrix
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.model.indexing import expand_ranges, label_distinct
+from tvopt.oracles.exact import stiffness
+from tvopt.oracles.exact.conditions import Conditions
+from tvopt.oracles.exact.form import StandardForm
+from tvopt.oracles.exact.systems import choose_system
+from tvopt.oracles.exact.units import Units
+from tvopt.packing import Array
+
+# The entries of a step's `settings`, which the strategy writes.
+IS_FULL, DAMPING, NEEDS_FACTORS, REFACTORED = range(4)
+
+_MOST_PRODUCTS = 500_000  # of a direction's entries with A's, beyond those that A has itself
+_SAME = 1e-2  # a relative change of W that does not call for new factors
+
+
+class Newton:
+    """A row on one unknown adds to the diagonal. The others, and the directions, make up B."""
+
+    def __init__(self, form: StandardForm) -> None:
+        self.form, A = form, form.A
+        self._is_wide = form.rows.widths > 1
+        firsts, sizes = _directions(form)
+        self._firsts = firsts
+        self._owners, self._members = expand_ranges(firsts, sizes)
+
+        # Entry k of a direction meets the entries of its row of A.
+        row_starts = A.rows.searchsorted(np.arange(form.height + 1))
+        self._products = expand_ranges(
+            row_starts[self._members], np.diff(row_starts)[self._members]
+        )
+        owners, columns = self._owners[self._products[0]], A.columns[self._products[1]]
+        self._places, distinct = label_distinct(owners, columns)
+        self._pattern = owners[distinct], columns[distinct]
+
+        self._wide = A.restricted(self._is_wide)
+        rows = np.r_[self._wide.rows, self._wide.shape[0] + owners[distinct]]
+        columns = np.r_[self._wide.columns, columns[distinct]]
+        self.system = choose_system(form.hessian, rows, columns, self._wide.shape[0] + len(firsts))
+
+    @staticmethod
+    def is_affordable(form: StandardForm) -> bool:
+        firsts, sizes = _directions(form)
+        widths = np.r_[0, np.cumsum(np.maximum(form.rows.widths, 1))]
+        products = (widths[firsts + sizes] - widths[firsts]).sum()
+        return bool(products <= _MOST_PRODUCTS + 2 * widths[-1])
+
+    def trace(
+        self, at: Conditions, units: Units, sigma: Vector, settings: Vector, stage: Stage
+    ) -> tuple[Vector, Vector, Vector]:
+        """dx, λ, and the diagonal of W."""
+        form, system, is_wide = self.form, self.system, self._is_wide
+        height, count = form.height, len(self._firsts)
+        limits = np.where(_in_wide_group(form), system.row_stiffness, system.pin_stiffness)
+        cap = apply(_caps, Out(height), sigma, units.penalties, limits, settings)
+        fresh = self._linearize(at, cap, stage)
+
+        held = Vector.variable(np.zeros(len(fresh)), stage)
+        damping = Vector.variable(np.zeros(1), stage)
+        diagonal, weights = held[:height].stored(), held[height : height + count].stored()
+        entries = held[height + count :].stored()
+        singles = form.A.where(~is_wide[form.A.rows])
+        operands = held, damping, settings, fresh, height + count
+        with stage.guarded(_skip_if_same, *operands):
+            d = apply(_damping, Out(form.size), damping, units.cost, units.per_column)
+            squares = singles.values * singles.values
+            d += (squares * diagonal[singles.rows]).scattered(singles.columns, form.size)
+            B = Matrix.stack([self._wide, self._directed_rows(entries)], form.size)
+            w = concatenate([diagonal[is_wide], weights])
+            penalties = units.penalties[np.r_[np.flatnonzero(is_wide), self._firsts]]
+            system.factor(B, d, w, penalties, units)
+
+        E = Matrix(self._owners, self._members, entries, (count, height))
+        residual = apply(_residual, Out(height), at.s, at.u, settings)
+        pull = singles.T @ (diagonal * residual)
+        dx, found = system.solve(at.gradient, pull, concatenate([residual[is_wide], E @ residual]))
+        dx.stored()
+        wide = np.flatnonzero(is_wide)
+        multipliers = diagonal * (singles @ dx + residual * ~is_wide)
+        multipliers += found[: len(wide)].scattered(wide, height) + E.T @ found[len(wide) :]
+        return dx, multipliers.stored(), diagonal
+
+    def _linearize(self, at: Conditions, cap: Vector, stage: Stage) -> Vector:
+        """The diagonal of W, the weights of its directions, and their entries."""
+        form, count = self.form, len(self._firsts)
+        fresh = Vector.variable(np.zeros(form.height + count + len(self._members)), stage)
+        if form.intervals:
+            stage.emit(stiffness.of_intervals, fresh, at.y, cap, *form.breakpoints)
+        for term, rows, weight, _, tail in form.curved:
+            if term.function.elementwise:
+                action = stiffness.OF_ENTRIES[term.function]
+                operands = fresh[rows], at.u[rows], cap[rows], weight, *tail
+            else:
+                action = stiffness.OF_GROUPS[term.function].kernel
+                own = np.flatnonzero((rows.start <= self._firsts) & (self._firsts < rows.stop))
+                entries = form.height + count + np.flatnonzero(np.isin(self._owners, own))
+                outs = fresh[rows], fresh[entries], fresh[form.height + own]
+                operands = *outs, at.u[rows], at.y[rows], cap[rows], *tail
+            stage.emit(action, *operands)
+        return fresh
+
+    def _directed_rows(self, entries: Vector) -> Matrix:
+        """Each direction, times the rows of A in its group."""
+        products = entries[self._products[0]] * self.form.A.values[self._products[1]]
+        values = products.scattered(self._places, len(self._pattern[0]))
+        return Matrix(*self._pattern, values, (len(self._firsts), self.form.size))
+
+
+def _directions(form: StandardForm) -> tuple[Array, Array]:
+    """For each direction of W, the first row of its group and the group's size."""
+    firsts, sizes = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)]
+    for term, rows, *_ in form.curved:
+        if not term.function.elementwise:
+            counts = stiffness.OF_GROUPS[term.function].directions(term.sizes)
+            firsts.append(np.repeat(rows.start + term.starts[:-1], counts))
+            sizes.append(np.repeat(term.sizes, counts))
+    return np.concatenate(firsts), np.concatenate(sizes)
+
+
+def _in_wide_group(form: StandardForm) -> Array:
+    """The rows that are not a group of their own on one unknown."""
+    sizes = np.diff(form.starts.astype(int))
+    return (form.rows.widths > 1) | np.repeat(sizes > 1, sizes)
+
+
+@kernel
+def _caps(cap: Floats, sigma: Floats, penalties: Floats, limits: Floats, settings: Floats) -> None:
+    for i in range(len(cap)):
+        cap[i] = limits[i] * penalties[i] if settings[IS_FULL] else sigma[i]
+
+
+@kernel
+def _residual(out: Floats, s: Floats, u: Floats, settings: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = settings[IS_FULL] * (s[i] - u[i])
+
+
+@kernel
+def _damping(out: Floats, damping: float, cost: float, per_column: Floats) -> None:
+    for j in range(len(out)):
+        out[j] = damping * cost * per_column[j] ** 2
+
+
+@kernel
+def _skip_if_same(
+    held: Floats, damping: Floats, settings: Floats, fresh: Floats, weights: int, length: int
+) -> int:
+    """Otherwise the fresh W is held from now on. Its first numbers are `weights`."""
+    differs = (settings[NEEDS_FACTORS] != 0.0) | (damping[0] != settings[DAMPING])
+    for i in range(weights):
+        differs |= not abs(fresh[i] - held[i]) <= _SAME * abs(held[i])
+    for i in range(weights, len(held)):
+        differs |= not abs(fresh[i] - held[i]) <= _SAME
+    settings[REFACTORED], settings[NEEDS_FACTORS] = differs, 0.0
+    if not differs:
+        return length
+    damping[0] = settings[DAMPING]
+    for i in range(len(held)):
+        held[i] = fresh[i]
+    return 0

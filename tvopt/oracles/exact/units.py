@@ -1,0 +1,177 @@
+"""Units in which a problem's numbers are near 1, whatever units the user wrote it in.
+
+Unknown j is measured in `columns[j]`, the cost in `cost[0]`, and row i in `rows[i]`. A multiplier's
+unit follows: the cost's over the row's. The data are never rescaled, only weighed with these.
+"""
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from tvopt import functions as fn
+from tvopt.engine.kernel import Floats, Indices, kernel
+from tvopt.engine.products import indices
+from tvopt.engine.program import Instruction
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Vector
+from tvopt.oracles.exact.form import StandardForm
+from tvopt.packing import Array
+
+# φ(αs) = α^degree · φ(s), up to a constant, if the threshold or radius is scaled too.
+DEGREES = {fn.NORM2: 1, fn.HUBER: 2, fn.NEG_LOG: 0}
+
+_REWEIGHTINGS = 6
+_RIDGE = 1e-9
+_SLACK_LIMIT_TRUST = 0.1  # a limit that 0 satisfies may lie arbitrarily far away
+_BALANCED = 30.0
+
+
+class Units:
+    """`penalties` has the cost's unit over the square of each row's."""
+
+    def __init__(self, form: StandardForm, stage: Stage) -> None:
+        self.form = form
+        self.columns, self.per_column = _ones(form.size, stage), _ones(form.size, stage)
+        self.rows, self.per_row = _ones(form.height, stage), _ones(form.height, stage)
+        self.penalties = _ones(form.height, stage)
+        self.cost = _ones(1, stage)
+        self.version = 0
+        entries = indices(form.A.rows.searchsorted(form.starts)), indices(form.A.columns)
+        derived = (each.view for each in (self.rows, self.per_row, self.penalties))
+        given = (each.view for each in (self.columns, self.cost, form.A.values))
+        self.follow_rows = Instruction(_row_units, *derived, *given, *entries, form.starts)
+
+    def fit(self, slope: Array) -> None:
+        """Chooses them for the data as they stand."""
+        logarithms = _fit_logarithms(self.form, slope)
+        self._set(np.exp(logarithms[: self.form.size]), np.exp(logarithms[-1]))
+
+    def balance(self, x: Array, y: Array, slope: Array) -> bool:
+        """Makes this solution's size 1, unless it is near that. Returns whether it did."""
+        columns, cost = self.columns.array, self.cost.array[0]
+        primal = _peak(x / columns)
+        dual = max(_peak(y * self.rows.array), _peak(slope * columns)) / cost
+        primal, dual = (each if 0 < each < np.inf else 1.0 for each in (primal, dual))
+        if max(primal, dual, 1 / primal, 1 / dual) < _BALANCED:
+            return False
+        self._set(columns * primal, cost * primal * dual)
+        return True
+
+    def _set(self, columns: Array, cost: float) -> None:
+        self.columns.array[:] = columns
+        self.per_column.array[:] = 1 / columns
+        self.cost.array[0] = cost
+        self.version += 1
+        self.rows.array[:] = 0.0
+        self.follow_rows.execute()
+        # A row with no entries has no unit of its own, and takes the others' typical one.
+        rows = self.rows.array
+        known = rows[rows > 0] if rows.any() else columns
+        rows[rows == 0] = np.exp(np.log(known).mean())
+        self.follow_rows.execute()
+
+
+class _Evidence:
+    """Numbers that should be near 1 once they are multiplied by powers of the units."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.blocks: list[sp.coo_array] = []
+        self.logarithms: list[Array] = []
+        self.trust: list[Array] = []
+
+    def add(self, numbers: Array, *powers: tuple[Array | int, float], trust: float = 1.0) -> None:
+        """Each power is of the unit with that index, which may differ from number to number."""
+        kept = np.flatnonzero(np.isfinite(numbers) & (numbers != 0))
+        units = [np.broadcast_to(unit, numbers.shape)[kept] for unit, _ in powers]
+        entries = np.repeat([power for _, power in powers], len(kept))
+        places = np.tile(np.arange(len(kept)), len(powers)), np.concatenate(units)
+        self.blocks.append(sp.coo_array((entries, places), (len(kept), self.count)))
+        self.logarithms.append(np.log(np.abs(numbers[kept])))
+        self.trust.append(np.full(len(kept), trust))
+
+    def fit(self) -> Array:
+        """Curtis and Reid's least squares, reweighted so that outliers have little say.
+
+        A coefficient can be as small as rounding, so small ones count for less than large ones.
+        """
+        powers = sp.csr_array(sp.vstack(self.blocks))
+        logarithms, trust = np.concatenate(self.logarithms), np.concatenate(self.trust)
+        transposed, ridge = sp.csr_array(powers.T), _RIDGE * sp.eye_array(self.count)
+        weights = trust
+        for _ in range(_REWEIGHTINGS):
+            weighted = transposed * weights
+            normal = sp.csc_matrix(weighted @ powers + ridge)
+            units = qdldl.Solver(normal).solve(-(weighted @ logarithms))
+            misfit = logarithms + powers @ units
+            weights = trust / np.maximum(np.maximum(misfit, 1.0), np.minimum(misfit, 0.0) ** 2)
+        return units
+
+
+def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
+    """Of the units of the unknowns, of the groups of rows, and of the cost."""
+    columns, sizes = np.arange(form.size), np.diff(form.starts.astype(int))
+    rows = form.size + np.repeat(np.arange(len(sizes)), sizes)
+    cost = form.size + len(sizes)
+    evidence = _Evidence(cost + 1)
+    evidence.add(form.A.values.array, (form.A.columns, 1), (rows[form.A.rows], -1))
+    evidence.add(_curvatures(form), (columns, 2), (cost, -1))
+    evidence.add(slope, (columns, 1), (cost, -1))
+    evidence.add(form.b.array, (rows, -1))
+
+    lower, upper, intervals = form.lower.array, form.upper.array, rows[: form.intervals]
+    distance = np.maximum(np.maximum(lower, -upper), 0.0)
+    reach = np.abs([lower, upper])
+    reach = np.where(reach > 0, reach, np.inf).min(axis=0)
+    evidence.add(distance, (intervals, -1))
+    evidence.add(np.where(distance == 0, reach, 0.0), (intervals, -1), trust=_SLACK_LIMIT_TRUST)
+    evidence.add(form.above.array, (intervals, 1), (cost, -1))
+
+    for term, span, weight, data, _ in form.curved:
+        function, groups = term.function, rows[span][term.starts[:-1]]
+        if function.data in (("radius",), ("threshold",)):
+            evidence.add(data[0].array, (groups, -1), trust=_SLACK_LIMIT_TRUST)
+        if not function.is_set:
+            evidence.add(weight.array, (groups, DEGREES.get(function, 1)), (cost, -1))
+        if function == fn.LOGISTIC:
+            evidence.add(np.ones(term.count), (groups, -1))
+    return evidence.fit()
+
+
+def _curvatures(form: StandardForm) -> Array:
+    """The diagonal of P."""
+    diagonal, explicit, root = form.hessian.diagonal, form.hessian.explicit, form.hessian.root
+    squares = np.bincount(root.columns, root.values.array**2, form.size)
+    return diagonal.array + explicit.numbers().diagonal() + squares
+
+
+def _peak(numbers: Array) -> float:
+    return float(np.abs(numbers).max(initial=0.0))
+
+
+def _ones(size: int, stage: Stage) -> Vector:
+    return Vector.variable(np.ones(size), stage)
+
+
+@kernel
+def _row_units(
+    rows: Floats,
+    per_row: Floats,
+    penalties: Floats,
+    columns: Floats,
+    cost: float,
+    A: Floats,
+    entry_starts: Indices,
+    entry_columns: Indices,
+    starts: Indices,
+) -> None:
+    """A group's unit is its largest entry. One whose entries are all zero keeps the unit it has."""
+    for g in range(len(starts) - 1):
+        largest = 0.0
+        for k in range(entry_starts[g], entry_starts[g + 1]):
+            largest = max(largest, abs(A[k]) * columns[entry_columns[k]])
+        for i in range(starts[g], starts[g + 1]):
+            rows[i] = largest if largest > 0.0 else rows[i]
+    for i in range(len(rows)):
+        per_row[i] = 1.0 / rows[i]
+        penalties[i] = cost * per_row[i] ** 2
