@@ -13,6 +13,7 @@ from tvopt.methods.admm import ADMM
 from tvopt.methods.bounds import Ball, Box
 from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
+from tvopt.methods.exact import Exact
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
 from tvopt.network.network import Network
 from tvopt.problem import Problem
@@ -34,6 +35,7 @@ __all__ = [
     "DouglasRachford",
     "DualAscent",
     "Error",
+    "Exact",
     "ForwardBackward",
     "MethodError",
     "ModelError",

@@ -10,13 +10,13 @@ from tvopt.compiler.build import compile_model
 from tvopt.compiler.checks import check_model
 from tvopt.compiler.source import Source
 from tvopt.errors import ModelError
-from tvopt.methods.options import Method
+from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
 from tvopt.signals.values import as_signal
-from tvopt.tracking.driver import Driver
-from tvopt.tracking.explanation import Explanation, explain_ahead
+from tvopt.tracking.drivers import driver_for
+from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.reference import solve_all
 from tvopt.tracking.tracker import Tracker
@@ -62,23 +62,28 @@ class Problem:
         """The CVXPY constraints."""
         return list(self._source.constraints)
 
-    def explain(self, method: Method | str = "auto") -> Explanation:
+    def explain(self, method: MethodOptions | str = "auto") -> Explanation:
         """The pieces, their constants, the step, the guarantee, and how the other methods fit.
 
         It calls no signal, so constants that depend on a function's values are left open.
         """
-        return explain_ahead(self._inputs(), method)
+        return driver_for(self._source, self._inputs(), method, None).explainer()()
 
-    def tracker(self, method: Method | str = "auto", *, start: Any = None) -> Tracker:
+    def tracker(self, method: MethodOptions | str = "auto", *, start: Any = None) -> Tracker:
         """Compiles the problem for a method.
 
         `start` is None for zeros, `{variable: value}`, or "solve" for the exact primal and dual
         solution of the first sample.
         """
-        return Tracker(Driver(self._source, self._model, self._inputs(), method, start))
+        return Tracker(driver_for(self._source, self._inputs(), method, start))
 
     def track(
-        self, times: Any, method: Method | str = "auto", *, start: Any = None, **run_options: Any
+        self,
+        times: Any,
+        method: MethodOptions | str = "auto",
+        *,
+        start: Any = None,
+        **run_options: Any,
     ) -> Run:
         """Short for `tracker(method, start=start).run(times, **run_options)`."""
         return self.tracker(method, start=start).run(times, **run_options)

@@ -8,7 +8,7 @@ from tvopt.engine.control import store_row
 from tvopt.engine.program import Instruction
 from tvopt.methods.splitting import Tuning
 from tvopt.packing import Array
-from tvopt.tracking.stepper import Stepper
+from tvopt.tracking.running_stepper import RunningStepper
 
 
 class Stretch(NamedTuple):
@@ -22,14 +22,14 @@ class Stretch(NamedTuple):
 
 
 class Trail:
-    """`tables` has a row a sample for each entry of `Stepper.trail`."""
+    """`tables` has a row a sample for each entry of `RunningStepper.trail`."""
 
     def __init__(self, count: int) -> None:
         self.count = count
         self.tables: dict[str, Array] = {}
         self.stretches: list[Stretch] = []
 
-    def follow(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
+    def follow(self, stepper: RunningStepper, rows: slice, cursor: Array) -> list[Instruction]:
         """What records a stepper's samples from the cursor on, between its work and its commit."""
         first = rows.start + int(cursor[0])
         if not self.stretches or self.stretches[-1].tuning is not stepper.tuning:

@@ -16,8 +16,20 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
-    """The base of the six methods.
+class MethodOptions:
+    """Whatever is taken as a method: one of the six, or `Exact`."""
+
+    def _check(self, option: str, holds: bool, expected: str) -> None:
+        if not holds:
+            raise MethodError(
+                f"{type(self).__name__}: `{option}` must be {expected}, "
+                f"not {getattr(self, option)!r}."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(MethodOptions):
+    """The base of the six running methods.
 
     Attributes:
         step: λ. None tunes it, and allows rescaling and relaxation. A number gives the
@@ -39,23 +51,16 @@ class Method:
     _named_bounds: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
-        self._check("step", _is_real(self.step, 0, math.inf), "None or a positive number")
+        self._check("step", is_real(self.step, 0, math.inf), "None or a positive number")
         self._check("iterations", _is_whole(self.iterations, 1, 2**53), "a whole number from 1")
         self._check(
-            "tol", self.tol == 0 or _is_real(self.tol, 0, math.inf), "None or a positive number"
+            "tol", self.tol == 0 or is_real(self.tol, 0, math.inf), "None or a positive number"
         )
-        self._check("relaxation", _is_real(self.relaxation, 0, 2), "None or between 0 and 2")
+        self._check("relaxation", is_real(self.relaxation, 0, 2), "None or between 0 and 2")
         self._check("predict", _is_whole(self.predict, 0, 2), "0, 1 or 2")
         kinds = " or ".join(["None, a tvopt.Ball", "a tvopt.Box", *map(repr, self._named_bounds)])
         named = isinstance(self.bound, str) and self.bound in self._named_bounds
         self._check("bound", named or isinstance(self.bound, Ball | Box | None), kinds)
-
-    def _check(self, option: str, holds: bool, expected: str) -> None:
-        if not holds:
-            raise MethodError(
-                f"{type(self).__name__}: `{option}` must be {expected}, "
-                f"not {getattr(self, option)!r}."
-            )
 
     def _freeze(self, option: str) -> None:
         """Stores a list of CVXPY objects, or a single one, as a tuple."""
@@ -80,11 +85,11 @@ def as_tuple(objects: Any) -> tuple[Any, ...]:
     return _Objects(objects if isinstance(objects, list | tuple | set) else [objects])
 
 
-def name_of(kind: type[Method]) -> str:
+def name_of(kind: type[MethodOptions]) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
 
 
-def settings_of(method: Method) -> dict[str, Any]:
+def settings_of(method: MethodOptions) -> dict[str, Any]:
     """The name and the options, as numbers and text."""
     settings: dict[str, Any] = {"method": name_of(type(method))}
     for field in dataclasses.fields(method):
@@ -101,7 +106,7 @@ def _text(value: Any) -> str:
     return f"[{', '.join(map(_text, value))}]" if isinstance(value, tuple) else str(value)[:200]
 
 
-def _is_real(value: Any, low: float, high: float) -> bool:
+def is_real(value: Any, low: float, high: float) -> bool:
     if value is None:
         return True
     return (

@@ -8,6 +8,7 @@ from tvopt.methods.admm import ADMM
 from tvopt.methods.auto import choose
 from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
+from tvopt.methods.exact import Exact
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
 from tvopt.methods.options import Method, name_of
 from tvopt.methods.splitting import Misfit, Splitting
@@ -32,23 +33,23 @@ class Plan(NamedTuple):
     reason: str  # why "auto" chose it; empty if the user did
 
 
-def as_method(method: Any) -> Method | None:
+def as_method(method: Any) -> Method | Exact | None:
     """None stands for "auto"."""
-    if isinstance(method, Method):
+    kinds: dict[str, type[Method | Exact]] = {**METHODS, "exact": Exact}
+    if isinstance(method, Method | Exact):
         return method
-    if isinstance(method, type) and method in METHODS.values():
+    if isinstance(method, type) and method in kinds.values():
         return method()
-    if isinstance(method, str) and method in ("auto", *METHODS):
-        return None if method == "auto" else METHODS[method]()
+    if isinstance(method, str) and method in ("auto", *kinds):
+        return None if method == "auto" else kinds[method]()
     raise MethodError(
-        f"Unknown method {method!r}. Use 'auto', {', '.join(map(repr, METHODS))}, or an object "
+        f"Unknown method {method!r}. Use 'auto', {', '.join(map(repr, kinds))}, or an object "
         "such as tvopt.ADMM(iterations=5)."
     )
 
 
-def plan(model: Model, method: Any, known: Values | None, moving: bool) -> Plan:
+def plan(model: Model, chosen: Method | None, known: Values | None, moving: bool) -> Plan:
     """`known` holds the coefficients, if they are known ahead; `moving` says they may change."""
-    chosen = as_method(method)
     if chosen is None:
         return Plan(*choose(model, known, moving))
     known = None if moving else known

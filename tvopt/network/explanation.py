@@ -46,7 +46,7 @@ def explain(
     return render(
         [
             ("Network", _overview(protocol.layout, inputs, loss)),
-            (f"Method: {name}{describe_options(splitting)}", method),
+            (f"Method: {name}{describe_options(splitting.method)}", method),
             ("Other methods", [(other, _verdict(other, protocol.layout, loss))]),
         ]
     )

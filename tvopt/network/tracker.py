@@ -23,18 +23,19 @@ from tvopt.results.copies import Copies, label_of
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
 from tvopt.theory.certificate import Certificate, Facts
-from tvopt.tracking.driver import Driver
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Samples
 from tvopt.tracking.pacing import check_memory
 from tvopt.tracking.running import Runner
+from tvopt.tracking.running_driver import RunningDriver
+from tvopt.tracking.running_stepper import RunningStepper
 from tvopt.tracking.stepper import Stepper
 from tvopt.tracking.tracker import Tracker
 
 _MOST_MERGED = 32  # so that a chunk of their samples stays in the cache while it is joined
 
 
-class NetworkStepper(Stepper):
+class NetworkStepper(RunningStepper):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.columns |= self._counts
@@ -73,7 +74,7 @@ class NetworkStepper(Stepper):
             yield self.rounds, recursion.rounds
 
 
-class NetworkDriver(Driver):
+class NetworkDriver(RunningDriver):
     splitting: NetworkSplitting
     stepper_type = NetworkStepper
 
@@ -91,13 +92,13 @@ class NetworkDriver(Driver):
     def shared(self) -> dict[int, Any]:
         return super().shared() | {id(each): each for each in models_of(self.layout.agents)}
 
-    def review_if_due(self) -> None:
+    def review(self) -> None:
         """Only warns. Retuning would let one agent's data reach all others without a message."""
-        if self.taken >= self.watch.due:
-            stepper = self.started
-            values = Values(self.model, stepper.theta())
-            point = stepper.position(values).point
-            self.watch.look(self.taken, stepper.tuning, point, values, moving=False)
+        stepper = self.started
+        values = Values(self.model, stepper.theta())
+        point = stepper.position(values).point
+        self.watch.look(self.taken, stepper.tuning, point, values, moving=False)
+        self.review_due = self.watch.due
 
     def explainer(self) -> Callable[[], Explanation]:
         tuning = None if self.stepper is None else self.stepper.tuning

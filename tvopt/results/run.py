@@ -97,7 +97,8 @@ class Run:
 
         `steady_*` is the mean magnitude over the second half of the samples, and `worst_*` the
         largest over all of them. `speedup` is the time of a reference solve over that of a
-        sample. What was not measured is NaN.
+        sample. What was not measured is NaN. A run of `Exact` also counts its `optimal_samples`,
+        and the `slow_samples` that needed a library's solver.
         """
         import pandas as pd
 
@@ -179,6 +180,7 @@ class Run:
             "seconds_per_sample": own,
             **tables.steady_and_worst(self._columns),
             "speedup": _ratio(exact, own),
+            **tables.counts(self._columns),
         }
 
 

@@ -49,6 +49,16 @@ def steady_and_worst(columns: Mapping[str, Array]) -> dict[str, float]:
     return figures
 
 
+def counts(columns: Mapping[str, Array]) -> dict[str, int]:
+    """For a run of `Exact`: the samples that were verified, and those that took the slow path."""
+    if "slow_path" not in columns:
+        return {}
+    return {
+        "optimal_samples": int(np.count_nonzero(columns["step_status"] == "optimal")),
+        "slow_samples": int(np.count_nonzero(columns["slow_path"])),
+    }
+
+
 def summary_html(title: str, figures: Mapping[str, Any], explanation: str | None) -> str:
     """The figures that are known as a table, with the explanation folded away below it."""
     rows = "".join(

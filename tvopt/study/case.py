@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.methods.options import Method, settings_of
+from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.results.run import Run
 
 Label = None | bool | int | float | str
@@ -66,7 +66,7 @@ def _own_label(value: Any) -> Label:
 
 
 def _describe(value: Any) -> str:
-    if isinstance(value, Method):
+    if isinstance(value, MethodOptions):
         settings = settings_of(value)
         changed = [
             f"{field.name}={_short(settings[field.name])}"

@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 
 from tvopt.errors import MethodError, ModelError, TrackingWarning
-from tvopt.methods.options import Method
+from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
 from tvopt.network.loss import Loss
 from tvopt.network.network import Network
@@ -25,6 +25,7 @@ from tvopt.study.digest import digest
 from tvopt.study.references import SharedSnapshots, needed_rows
 from tvopt.study.shelves import Shelf
 from tvopt.tracking.driver import Driver
+from tvopt.tracking.drivers import driver_for
 from tvopt.tracking.pacing import check_memory, progress_bar
 from tvopt.tracking.record import sheets
 from tvopt.tracking.running import Runner, check_reference
@@ -94,7 +95,7 @@ class Trial:
     def driver(self, method: Any) -> Driver:
         if self._network:
             return self._network._driver(self._inputs, method, self.options.start, Loss(0.0, None))
-        return Driver(self._source, self._model, self._inputs, method, self.options.start)
+        return driver_for(self._source, self._inputs, method, self.options.start)
 
     def solve(self, shelf: Shelf, progress: bool | None) -> dict[str, bytes]:
         """Gets the reference, if one is wanted. Returns the parts that `shelf` did not have."""
@@ -120,7 +121,7 @@ class Trial:
             snapshots=self._snapshots,
         )
         run = runner.run(progress=False)
-        is_worthwhile = options.reference == 1 and not driver.splitting.obstacle
+        is_worthwhile = options.reference == 1 and driver.may_contract
         if is_worthwhile if options.certify is None else options.certify:
             run.certificate()
         return run
@@ -129,7 +130,7 @@ class Trial:
         """`value` with CVXPY's objects, whose ids vary, replaced by their places in the model."""
         if isinstance(value, cp.Expression | cp.Constraint):
             return [k for k, origin in enumerate(self._model.origins) if origin.matches(value)]
-        if isinstance(value, Method | Options):
+        if isinstance(value, MethodOptions | Options):
             return type(value), self._located(vars(value))
         if isinstance(value, Mapping):
             return self._located(list(value.items()))

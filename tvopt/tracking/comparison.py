@@ -1,14 +1,27 @@
 """Compares a run with the exact solutions of the same samples."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from tvopt.certify.certifier import Certifier
 from tvopt.certify.trail import Trail
+from tvopt.engine.program import Instruction
 from tvopt.packing import Array
 from tvopt.signals.times import Times
+from tvopt.theory.certificate import Certificate, Facts
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.inputs import Samples
 from tvopt.tracking.reference import Snapshots
+from tvopt.tracking.running_driver import RunningDriver
+from tvopt.tracking.running_stepper import RunningStepper
+from tvopt.tracking.stepper import Stepper
+
+_NOT_RUNNING = (
+    "The theorems are about running methods. `Exact` verifies each sample instead: see the columns "
+    "`step_status` and `optimality`."
+)
 
 
 class Comparison:
@@ -17,9 +30,16 @@ class Comparison:
     def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
         self.snapshots, self.every = snapshots, every
         self.inputs, self.standing = driver.inputs, driver.standing()
-        self.splitting, self.trail = driver.splitting, Trail(len(snapshots.status))
+        self.splitting = driver.splitting if isinstance(driver, RunningDriver) else None
+        self.trail = Trail(len(snapshots.status))
         self.history: list[Samples] = []
         self.error, self.error_before, self.drift = np.full((3, len(snapshots.status)), np.nan)
+
+    def follow(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
+        """What records the states that a certificate needs."""
+        if isinstance(stepper, RunningStepper):
+            return self.trail.follow(stepper, rows, cursor)
+        return []
 
     def add(self, samples: Samples, first: int, x: Array, held: Array) -> None:
         """A chunk from sample `first` on, with the decisions after and before each step."""
@@ -47,7 +67,9 @@ class Comparison:
             name: column[:count] for name, column in (found | {"status": snapshots.status}).items()
         }
 
-    def certifier(self, times: Times) -> Certifier:
+    def certifier(self, times: Times) -> Callable[[], Certificate]:
+        if self.splitting is None:
+            return partial(Certificate, Facts(None, _NOT_RUNNING), times, {})
         samples = self.inputs, self.standing, self.history
         return Certifier(self.splitting, *samples, self.trail, times, self.snapshots.x, self.error)
 

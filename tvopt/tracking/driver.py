@@ -1,8 +1,9 @@
-"""A tracker's working parts: it starts on the first sample, and retunes when that pays."""
+"""What a tracker does around its compiled samples, whatever its method."""
 
 import copy
-import functools
 import reprlib
+import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,42 +14,64 @@ from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, ModelError, SignalError
-from tvopt.methods.options import settings_of
-from tvopt.methods.registry import Plan, plan
-from tvopt.methods.splitting import Tuning
+from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.model.model import Model
-from tvopt.model.values import Alarm, Values
+from tvopt.model.values import Values
 from tvopt.packing import Array
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.entries import NotNumeric, to_numbers
 from tvopt.signals.times import Times
 from tvopt.signals.values import Feed
-from tvopt.tracking.explanation import Explanation, explain
+from tvopt.status import STATUSES
+from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Inputs, Samples
-from tvopt.tracking.stepper import OUT_OF_LIMITS, Position, Stepper
-from tvopt.tracking.watch import Watch
+from tvopt.tracking.stepper import OUT_OF_LIMITS, Stepper
 
 
-class Driver:
+class Driver(ABC):
     """Steps and scales depend on the first sample, so the stepper is made when that arrives."""
 
-    stepper_type: type[Stepper] = Stepper
-
     def __init__(
-        self, source: Source, model: Model, inputs: Inputs, method: Any, start: Any
+        self, source: Source, model: Model, inputs: Inputs, method: MethodOptions, start: Any
     ) -> None:
         self.source, self.model, self.inputs = source, model, inputs
-        if not isinstance(method, Plan):
-            method = plan(model, method, inputs.known_values(), inputs.coefficients_move)
-        self.plan = method
-        self.splitting = self.plan.splitting
-        self.settings = settings_of(self.splitting.method)
-        self.solves_first = isinstance(start, str) and start == "solve"
-        self.x, self.duals = _read_start(model, None if self.solves_first else start)
-        self.stepper: Stepper | None = None
-        self.alarm, self.taken = Alarm(), 0
+        self.method = method
+        self.settings = settings_of(method)
+        self.review_due = sys.maxsize  # the number of samples taken at which `review` is called
         self.seconds_per_sample = 1e-3
         self.is_sampling = False
+        self.restart(start)
+
+    def restart(self, start: Any) -> None:
+        """Forgets the state, so that the next sample is a first one."""
+        solves_first = isinstance(start, str) and start == "solve"
+        self.x, self.duals = _read_start(self.model, None if solves_first else start)
+        self.solves_first = solves_first
+        self.stepper: Stepper | None = None
+        self.taken = 0
+
+    @abstractmethod
+    def explainer(self) -> Callable[[], Explanation]:
+        """The explanation as of now, worked out when it is asked for."""
+
+    @abstractmethod
+    def _new_stepper(self, values: Values, feeds: list[Feed]) -> Stepper:
+        """For the first sample, or else to go on from the present stepper with more feeds.
+
+        Until that sample succeeds, a parameter without a signal still has its former value.
+        """
+
+    def review(self) -> None:  # noqa: B027
+        """Looks at the tracker between two samples, and moves `review_due` on."""
+
+    @property
+    def state_size(self) -> int:
+        """Of the state that a certificate needs of each sample."""
+        return 0
+
+    @property
+    def may_contract(self) -> bool:
+        return False
 
     @property
     def started(self) -> Stepper:
@@ -57,14 +80,14 @@ class Driver:
 
     @property
     def samples_before_review(self) -> int:
-        return max(1, self.watch.due - self.taken)
+        return max(1, self.review_due - self.taken)
 
     def copy(self) -> "Driver":
         """A copy that shares the user's objects and the compiled model."""
         return copy.deepcopy(self, self.shared())
 
     def shared(self) -> dict[int, Any]:
-        parts = [self.source, self.model, self.inputs, self.splitting, *self.inputs.feeds.values()]
+        parts = [self.source, self.model, self.inputs, self.method, *self.inputs.feeds.values()]
         parts += [self.model.measure_lowered, *self.model.slots.derivations]
         return {
             id(each): each
@@ -102,27 +125,9 @@ class Driver:
         values = Values(self.model, theta)
         try:
             values.check_constants()
-            if old is None:
-                tuning, position = self.splitting.tune(theta), self._first_position(values)
-                self.watch = Watch(self.splitting, theta, position.point, self.alarm)
-            else:
-                tuning, position = old.tuning, old.position(Values(self.model, old.theta()))
-            # Until the sample succeeds, a parameter without a signal still has its former value.
-            self._replace(tuning, theta if old is None else old.theta(), feeds, position)
+            self._replace(self._new_stepper(values, feeds))
         except Halt as halt:
             raise self.explain_halt(halt, t) from None
-
-    def review_if_due(self) -> None:
-        if self.taken < self.watch.due:
-            return
-        stepper = self.started
-        values = Values(self.model, stepper.theta())
-        position = stepper.position(values)
-        tuning = self.watch.look(
-            self.taken, stepper.tuning, position.point, values, stepper.coefficients_move
-        )
-        if tuning is not stepper.tuning:
-            self._replace(tuning, values.theta, stepper.feeds, position)
 
     def explain_halt(self, halt: Halt, t: Any) -> Exception:
         """The user's error for a program that stopped, while its inputs are still in place."""
@@ -142,23 +147,22 @@ class Driver:
         if self.stepper is not None:
             self.stepper.undo_inputs()
 
-    def explainer(self) -> Callable[[], Explanation]:
-        """The explanation as of now, worked out when it is asked for."""
-        stepper = self.stepper
-        state = None if stepper is None else (stepper.tuning, stepper.parameters())
-        return functools.partial(explain, self.plan, self.inputs, state)
+    def status(self) -> str | None:
+        code = self.column("step_status")
+        return None if code is None else STATUSES[int(code)]
 
-    def _replace(self, tuning: Tuning, theta: Array, feeds: list[Feed], position: Position) -> None:
-        stepper = self.stepper_type(self.splitting, tuning, theta, feeds, position, self.alarm)
+    def optimality(self) -> float | None:
+        return self.column("optimality")
+
+    def column(self, name: str) -> float | None:
+        """What the last sample would have in this column of a run."""
+        view = None if self.stepper is None else self.stepper.columns.get(name)
+        return None if view is None else float(view.array[0])
+
+    def _replace(self, stepper: Stepper) -> None:
         if self.stepper is not None:
             stepper.inherit(self.stepper)
         self.stepper = stepper
-
-    def _first_position(self, values: Values) -> Position:
-        if not self.solves_first:
-            return Position(self.splitting.point_at(self.x, self.duals, values), self.x, self.duals)
-        point, unknowns = self.splitting.fixed_point(values)
-        return Position(point, unknowns[: self.model.user_size], self.duals)
 
 
 def _read_start(model: Model, start: Any) -> tuple[Array, Array]:

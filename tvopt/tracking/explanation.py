@@ -2,18 +2,20 @@
 
 import html
 import textwrap
-from typing import Any
 
 import numpy as np
 
 from tvopt.certify.outlook import outlook
-from tvopt.methods.options import name_of, settings_of
-from tvopt.methods.registry import Plan, plan, verdicts
+from tvopt.engine.vector import Vector
+from tvopt.methods.exact import Exact
+from tvopt.methods.options import MethodOptions, name_of, settings_of
+from tvopt.methods.registry import Plan, verdicts
 from tvopt.methods.splitting import Splitting, Tuning
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import curvature
-from tvopt.oracles.smooth import Smooth, is_smooth
+from tvopt.oracles.exact.solver import Solver
+from tvopt.oracles.smooth import Hessian, Smooth, is_smooth
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
 from tvopt.results.lookup import listed
@@ -70,9 +72,42 @@ def render(sections: list[Section]) -> Explanation:
     return explanation
 
 
-def explain_ahead(inputs: Inputs, method: Any) -> Explanation:
-    return explain(
-        plan(inputs.model, method, inputs.known_values(), inputs.coefficients_move), inputs, None
+def explain_exact(
+    method: Exact, inputs: Inputs, state: tuple[list[tuple[str, str]], Array] | None
+) -> Explanation:
+    """`state` is the solver's own account and the parameters, once a tracker has started."""
+    model = inputs.model
+    if state is None:
+        values = inputs.known_values()
+        moving = np.zeros(model.slots.count, dtype=bool)
+        for field in model.parameters:
+            moving[field.span] = (
+                field.key in inputs.unset or inputs.feeds[field.key].signal is not None
+            )
+        theta = model.generic if values is None else values.theta
+        ahead = Values(model, theta, model.slots.downstream(moving))
+        solver = Solver(model.terms, Hessian.zero(model.size), ahead)
+        solver.trace(Vector.zeros(model.size), ahead.tape.iteration)
+        steps = solver.describe()
+    else:
+        steps, values = state[0], Values(model, model.slots.complete(state[1]))
+    guarantee = [
+        (
+            "optimal",
+            "is said only once the optimality conditions hold on the sample's own data, to a "
+            f"relative accuracy of {method.accuracy:g}",
+        ),
+        ("no solution", 'the status is "infeasible" or "unbounded", and the last decision is held'),
+    ]
+    if method.deadline is not None:
+        late = f'after {method.deadline:g} s, the best point so far is returned as "inaccurate"'
+        guarantee.append(("deadline", late))
+    return render(
+        [
+            ("Problem", _overview(inputs, values)),
+            (f"Method: exact{describe_options(method)}", steps),
+            ("Guarantee", guarantee),
+        ]
     )
 
 
@@ -96,7 +131,7 @@ def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) ->
     return render(
         [
             ("Problem", _overview(inputs, values)),
-            (f"Method: {name}{describe_options(splitting)}", method),
+            (f"Method: {name}{describe_options(splitting.method)}", method),
             ("Guarantee", outlook(splitting, tuning, values, inputs.coefficients_move)),
             ("Other methods", others),
         ]
@@ -128,9 +163,9 @@ def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
     return lines
 
 
-def describe_options(splitting: Splitting) -> str:
-    defaults = settings_of(type(splitting.method)())
-    changed = [f"{k}={v}" for k, v in settings_of(splitting.method).items() if v != defaults[k]]
+def describe_options(method: MethodOptions) -> str:
+    defaults = settings_of(type(method)())
+    changed = [f"{k}={v}" for k, v in settings_of(method).items() if v != defaults[k]]
     return f" ({', '.join(changed)})" if changed else ""
 
 

@@ -12,6 +12,7 @@ from tvopt.errors import MethodError
 from tvopt.packing import Array
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
+from tvopt.status import STATUSES
 from tvopt.tracking.comparison import Comparison
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.inputs import Samples
@@ -50,7 +51,7 @@ class Runner:
         self.input_width = sum(feed.field.size for feed in inputs.driven)
         width = self.primal.kept_width + self.duals.kept_width + 4
         width += (model.user_size + model.dual_size + self.input_width + 6) * bool(reference)
-        width += 3 * driver.splitting.state_size * bool(reference)
+        width += 3 * driver.state_size * bool(reference)
         check_memory(len(times), width)
         self.primal.allocate(len(times))
         self.duals.allocate(len(times))
@@ -121,7 +122,8 @@ class Runner:
                     if cursor[0] < limit[0]:
                         driver.abandon_sample(stepper)
                 driver.seconds_per_sample = spent / (cursor[0] - start)
-                driver.review_if_due()
+                if driver.taken >= driver.review_due:
+                    driver.review()
         finally:
             self.done = first + int(cursor[0])
             self.primal.close(rows, x)
@@ -140,8 +142,8 @@ class Runner:
     ) -> Program:
         """The stepper's instructions, between loading a row and storing one, in a loop."""
         loads = self._loads(stepper, samples)
-        if stepper.predictor:
-            loads.append((stepper.predictor.now.view, self.times.seconds[rows, None]))
+        if stepper.clock is not None:
+            loads.append((stepper.clock.view, self.times.seconds[rows, None]))
         x, duals, held = blocks
         stores = [(x, stepper.x.view), (duals, stepper.duals.view), *self._extras(stepper, rows)]
         for name, view in (stepper.columns | (stepper.metrics if self.metrics else {})).items():
@@ -156,9 +158,9 @@ class Runner:
                 *stepper.anticipation,
                 Instruction(store_row, held, cursor, stepper.anticipated),
             ]
-        body += self.comparison.trail.follow(stepper, rows, cursor) if self.comparison else []
+        body += self.comparison.follow(stepper, rows, cursor) if self.comparison else []
         body += stepper.commit
-        body += stepper.gauge.instructions(thorough=bool(self.comparison)) if self.metrics else []
+        body += stepper.bounding(thorough=bool(self.comparison)) if self.metrics else []
         body += [
             Instruction(store_row, block, cursor, view) for block, view in stores if block.size
         ]
@@ -179,6 +181,11 @@ class Runner:
         rows = slice(self.done)
         times = self.times if self.done == len(self.times) else self.times[rows]
         columns = {name: column[rows] for name, column in self.columns.items()}
+        if "step_status" in columns:
+            codes = columns["step_status"].astype(int)
+            columns["step_status"] = np.array(STATUSES, dtype=object)[codes]
+        if "slow_path" in columns:
+            columns["slow_path"] = columns["slow_path"] > 0
         reference = None
         if self.comparison:
             reference = self.comparison.snapshots.as_run(times)

@@ -1,42 +1,23 @@
-"""The compiled work of one sample: check the inputs, iterate, and only then commit."""
+"""The compiled work of one sample, for any method: check the inputs, compute, and then commit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.control import halt, skip_if_at_most, skip_if_between, skip_if_within
+from tvopt.engine.control import halt, skip_if_between, skip_if_within
 from tvopt.engine.program import Instruction, Program, View
-from tvopt.engine.vector import Vector, assign, concatenate, unless
-from tvopt.errors import DivergenceError, SignalError
-from tvopt.functions import NONPOS, ZERO
-from tvopt.methods.bounds import Ball, Box, count_activity
-from tvopt.methods.iteration import iterate
-from tvopt.methods.prediction import Predictor
-from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
-from tvopt.model.values import LARGEST, Alarm, Values
-from tvopt.oracles.intervals import Intervals, warn_if_positive
+from tvopt.engine.vector import Vector
+from tvopt.errors import SignalError
+from tvopt.model.model import Model
+from tvopt.model.values import Values
 from tvopt.oracles.metrics import measure
-from tvopt.oracles.structure import Role, roles
 from tvopt.packing import Array
 from tvopt.signals.values import Feed
-from tvopt.tracking.gauge import Gauge
 
 OUT_OF_LIMITS = "a parameter is outside its limits."
-_DIVERGED = (
-    "the state is no longer finite. The problem is probably unbounded or infeasible there (a bound "
-    "may be infinite on the wrong side), or its numbers overflow; `reference` will tell."
-)
-
-
-class Position(NamedTuple):
-    """Where a tracker stands, in terms that any stepper of its splitting can start from."""
-
-    point: Point
-    x: Array
-    duals: Array
 
 
 class Stepper:
@@ -44,78 +25,32 @@ class Stepper:
 
     Everything that outlives a sample is written by `commit`, which cannot fail. A sample that
     stops before it has therefore changed nothing.
+
+    Attributes:
+        work, commit: The instructions of a sample.
+        columns: What every run records of a sample, as the commit leaves it.
+        measurement, metrics: Instructions between the two, and what they add to the record.
+        anticipation, anticipated: Likewise, for the decision held as the sample arrives.
+        clock: Where the sample's time goes, if the method needs it.
     """
 
-    def __init__(
-        self,
-        splitting: Splitting,
-        tuning: Tuning,
-        theta: Array,
-        feeds: Sequence[Feed],
-        position: Position,
-        alarm: Alarm,
-    ) -> None:
-        self.splitting, self.tuning, self.feeds = splitting, tuning, list(feeds)
-        model, method = splitting.model, splitting.method
-        moving = np.zeros(len(theta), dtype=bool)
-        for feed in feeds:
-            moving[feed.field.span] = True
-        self.compiled = theta
-        values = Values(model, theta, model.slots.downstream(moving), alarm)
-        stage = values.tape.iteration
-        self.inputs = [values.window(feed.field.span) for feed in feeds]
-        self._check_inputs(values)
+    x: Vector
+    duals: Vector
+    work: list[Instruction]
+    commit: list[Instruction]
+    columns: dict[str, View]
+    measurement: list[Instruction]
+    metrics: dict[str, View]
+    anticipation: list[Instruction]
+    anticipated: View
+    clock: Vector | None = None
 
-        start = splitting.encode(position.point, tuning, Values(model, theta))
-        self.state, self.shadow, self.x, self.duals, self.residual = (
-            Vector.variable(each, stage)
-            for each in (*start, position.x, position.duals, np.zeros(1))
-        )
-        self.gauge = Gauge(splitting, tuning, values, self.state, self.x)
-        recursion = splitting.trace(values, tuning)
-        weights = tuning.metric**-0.5
-        self.predictor = Predictor(method.predict, weights, stage) if method.predict else None
-        state, shadow = self._begin(recursion, values)
-        outcome = iterate(recursion, state, shadow, method, tuning, stage)
-        decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
-        self.bounds = self._bounds(values)
-        unknowns = decision.x if len(decision.x) <= model.size else decision.x[: model.size]
-        x = self.bounds.clip(unknowns[: model.user_size]).stored()
-        duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
-        for each in (outcome.residual, x, duals):
-            unless(skip_if_between, (each, -LARGEST, LARGEST), halt, DivergenceError, _DIVERGED)
-        updates = [
-            (self.state, outcome.state),
-            (self.shadow, outcome.shadow.x),
-            (self.x, x),
-            (self.duals, duals),
-            (self.residual, outcome.residual),
-            *self._guarantees(recursion, outcome, values),
-        ]
-        # What a certificate needs of a sample, as it can be read between `work` and `commit`.
-        self.trail = {"start": state, "before": outcome.before, "state": outcome.state}
-        self.trail |= {"steps": outcome.steps, "step": recursion.step.stored()}
-        self.trail |= {} if splitting.starts_from_own_shadow else {"shadow": shadow}
-        self.work = values.tape.cut()
+    def __init__(self, model: Model, theta: Array, feeds: Sequence[Feed]) -> None:
+        self.model, self.compiled, self.feeds = model, theta, list(feeds)
 
-        objective, violation = measure(values, concatenate([x, unknowns[model.user_size :]]))
-        self.columns = {"residual": self.residual.view}
-        self.metrics = {"objective": objective.view, "violation": violation.view}
-        self.metrics["error_bound"] = self.gauge.bound.view
-        self.measurement = values.tape.cut()
-
-        expected = self.bounds.clip(self.predictor.follow(self.x)) if self.predictor else self.x
-        self.anticipated, self.anticipation = expected.view, values.tape.cut()
-
-        self.held = {"x": self.x.view, "duals": self.duals.view}
-        self.coefficients_move = values.moves(model.terms.coefficients)
-        if self.predictor:
-            self.predictor.learn(state, outcome.state, x)
-        self.gauge.watch(recursion, outcome)
-        for target, source in updates:
-            assign(target, source, stage)
-        self.commit = values.tape.cut()
-        self._accepted = [View.holding(view.array) for view in self.inputs]
+    @property
+    def held(self) -> dict[str, View]:
+        return {"x": self.x.view, "duals": self.duals.view}
 
     @cached_property
     def program(self) -> Program:
@@ -132,24 +67,31 @@ class Stepper:
         return theta
 
     def theta(self) -> Array:
-        return self.splitting.model.slots.complete(self.parameters())
+        return self.model.slots.complete(self.parameters())
 
     def forecast(self, t: float | None) -> Array:
-        if self.predictor is None:
-            return self.x.array
-        return self.bounds.clip_now(self.predictor.expect(1, t))
+        return self.x.array
+
+    def error_bound(self) -> float:
+        """Of the last sample; NaN where there is none."""
+        return np.nan
+
+    def bounding(self, thorough: bool) -> list[Instruction]:
+        """What updates the metric `error_bound`, right after a commit."""
+        return []
+
+    def measure(self) -> tuple[float, float]:
+        """The objective and the violation of the decision, at the last sample."""
+        program, copies, results = self._measuring
+        for target, source in zip(copies, [*self.inputs, self.x.view], strict=True):
+            target.array[:] = source.array
+        program.run()
+        return float(results[0].array[0]), float(results[1].array[0])
 
     def inherit(self, former: "Stepper") -> None:
         """Reports what the former stepper did, until this one has taken a sample."""
         for name, view in former.columns.items():
             self.columns[name].array[:] = view.array
-        self.gauge.inherit(former.gauge)
-
-    def position(self, values: Values) -> Position:
-        state, shadow, x, duals = (
-            each.array.copy() for each in (self.state, self.shadow, self.x, self.duals)
-        )
-        return Position(self.splitting.decode(state, shadow, self.tuning, values), x, duals)
 
     def accept_row(self, blocks: Mapping[int, Array], row: int) -> None:
         """Remembers the last inputs that a loop over samples took, which keeps no copy itself."""
@@ -160,58 +102,34 @@ class Stepper:
     def undo_inputs(self) -> None:
         for view, accepted in zip(self.inputs, self._accepted, strict=True):
             view.array[:] = accepted.array
-        if self.coefficients_move:
-            self.gauge.lose_parameters()
 
-    def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
-        return [(v, f.lower, f.upper) for f, v in zip(self.feeds, self.inputs, strict=True)]
-
-    def _check_inputs(self, values: Values) -> None:
-        stage, model = values.tape.sample, values.model
+    def _read_inputs(self, *alarm: Any) -> Values:
+        """Starts the trace: makes room for the moving parameters, and checks their limits."""
+        values, self.inputs = self._new_values(*alarm)
+        self._accepted = [View.holding(view.array) for view in self.inputs]
+        stage = values.tape.sample
         for view, lower, upper in self._limits(values):
             even = (lower == lower[0]).all() and (upper == upper[0]).all()
             test = (skip_if_between, view, lower[0], upper[0]) if even else None
             with stage.guarded(*(test or (skip_if_within, view, lower, upper))):
                 stage.emit(halt, SignalError, OUT_OF_LIMITS)
         values.check_constants()
-        for term in model.terms.where(lambda t: t.is_affine_constraint and t.argument.widths == 0):
-            excess = values.vector(term.argument)
-            warn_if_positive(excess.max(), values)
-            if term.function == ZERO:
-                warn_if_positive((-excess).max(), values)
+        return values
 
-    def _begin(self, recursion: Recursion, values: Values) -> tuple[Vector, Vector]:
-        if self.predictor:
-            expected = self.predictor.follow(self.state)
-            return expected, recursion.shadow(expected).x
-        if (
-            self.splitting.starts_from_own_shadow
-            and len(self.shadow)
-            and not recursion.shadow_moves
-        ):
-            stage = values.tape.iteration
-            is_first = Vector.variable(np.ones(1), stage)
-            with stage.guarded(skip_if_at_most, is_first.view, 0.0):
-                assign(self.shadow, recursion.shadow(self.state).x, stage)
-                assign(is_first, Vector.zeros(1), stage)
-        return recursion.resume(self.state, self.shadow)
+    def _new_values(self, *alarm: Any) -> tuple[Values, list[View]]:
+        moving = np.zeros(len(self.compiled), dtype=bool)
+        for feed in self.feeds:
+            moving[feed.field.span] = True
+        values = Values(self.model, self.compiled, self.model.slots.downstream(moving), *alarm)
+        return values, [values.window(feed.field.span) for feed in self.feeds]
 
-    def _guarantees(
-        self, recursion: Recursion, outcome: Outcome, values: Values
-    ) -> Iterator[tuple[Vector, Vector]]:
-        """Traces the watch on the bounding set, as variables and their new values."""
-        splitting, stage = self.splitting, values.tape.iteration
-        if isinstance(splitting.method.bound, Ball | Box):
-            streak, name = Vector.variable(np.zeros(1), stage), splitting.state_name
-            yield streak, count_activity(streak, outcome.image, outcome.state, name, values.alarm)
+    def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
+        return [(v, f.lower, f.upper) for f, v in zip(self.feeds, self.inputs, strict=True)]
 
-    def _bounds(self, values: Values) -> Intervals:
-        model = values.model
-        bounds = self.splitting.terms.where(
-            lambda term: (
-                self.splitting.by_compiler
-                and term.function == NONPOS
-                and (roles(term) == Role.BOUND) & ~term.touches(model.auxiliary)
-            )
-        )
-        return Intervals.of_bounds(bounds, model.user_size, values)
+    @cached_property
+    def _measuring(self) -> tuple[Program, list[View], list[View]]:
+        """On memory of its own, since a refused sample may have spoiled the derived slots."""
+        values, inputs = self._new_values()
+        x = Vector.variable(self.x.array, values.tape.iteration)
+        results = [each.view for each in measure(values, x)]
+        return Program(values.tape.cut()), [*inputs, x.view], results

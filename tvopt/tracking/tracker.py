@@ -1,4 +1,4 @@
-"""`Tracker`: a running method with its state."""
+"""`Tracker`: a method with its state."""
 
 import copy
 import math
@@ -11,7 +11,7 @@ from tvopt.compiler.leaves import store_duals
 from tvopt.compiler.source import assign
 from tvopt.engine.control import Halt
 from tvopt.errors import Error, SignalError
-from tvopt.methods.options import Method
+from tvopt.methods.options import MethodOptions
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.results.run import Run
@@ -25,7 +25,7 @@ _FLOAT = np.dtype(float)
 
 
 class Tracker:
-    """A running method with its state, made by `Problem.tracker`.
+    """A method with its state, made by `Problem.tracker`.
 
     It can be deep-copied or pickled between samples, and the copy continues bit for bit.
     """
@@ -38,9 +38,31 @@ class Tracker:
         self._unlink()
 
     @property
-    def method(self) -> Method:
+    def method(self) -> MethodOptions:
         """The method in use, also where "auto" chose it."""
-        return self._driver.splitting.method
+        return self._driver.method
+
+    @property
+    def status(self) -> str | None:
+        """What the last sample's decision is worth, such as "optimal" or "infeasible"."""
+        return self._driver.status()
+
+    @property
+    def optimality(self) -> float | None:
+        """How far the optimality conditions are from holding, free of units; 0 at a solution."""
+        return self._driver.optimality()
+
+    @property
+    def objective(self) -> float | None:
+        """The objective of the decision at the last sample; None before the first."""
+        stepper = self._driver.stepper
+        return None if stepper is None else stepper.measure()[0]
+
+    @property
+    def violation(self) -> float | None:
+        """The decision's largest violation of a constraint; None before the first sample."""
+        stepper = self._driver.stepper
+        return None if stepper is None else stepper.measure()[1]
 
     @property
     def residual(self) -> float | None:
@@ -51,7 +73,7 @@ class Tracker:
     def error_bound(self) -> float | None:
         """A proven bound on ‖x − x*‖ at the last sample, or None where theory gives none."""
         stepper = self._driver.stepper
-        bound = math.nan if stepper is None else stepper.gauge.read()
+        bound = math.nan if stepper is None else stepper.error_bound()
         return None if math.isnan(bound) else bound
 
     def step(self, t: Any, values: Mapping[Any, Any] | None = None) -> None:
@@ -66,8 +88,7 @@ class Tracker:
         try:
             if stepper is None or stepper is not self._linked or not self._write(t, values):
                 self._write_slowly(t, values)
-                stepper = driver.started
-            if stepper.predictor:
+            if self._clock is not None:
                 self._clock[0] = now
             self._run()
         except Halt as halt:
@@ -78,8 +99,8 @@ class Tracker:
             driver.abandon_sample(former)
             raise
         driver.taken += 1
-        if driver.taken >= driver.watch.due:
-            driver.review_if_due()
+        if driver.taken >= driver.review_due:
+            driver.review()
 
     def run(
         self,
@@ -155,11 +176,8 @@ class Tracker:
         return find_variable(variable, self._driver.model.variables, (), by_name=False)
 
     def _column(self, name: str) -> float | None:
-        stepper = self._driver.stepper
-        if stepper is None or name not in stepper.columns:
-            return None
-        value = float(stepper.columns[name].array[0])
-        return value if math.isfinite(value) else None
+        value = self._driver.column(name)
+        return value if value is not None and math.isfinite(value) else None
 
     def _held(self, name: str) -> Array:
         driver = self._driver
@@ -177,7 +195,7 @@ class Tracker:
         """Looks up, once for each stepper, everything that a step touches."""
         stepper = self._linked = self._driver.started
         self._run = stepper.program.run
-        self._clock = stepper.predictor.now.array if stepper.predictor else np.zeros(1)
+        self._clock = None if stepper.clock is None else stepper.clock.array
         self._inlets: dict[int, tuple[Feed, Array, Array | None]] = {}
         for feed, view in zip(stepper.feeds, stepper.inputs, strict=True):
             shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None

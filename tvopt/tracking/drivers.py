@@ -1,0 +1,19 @@
+"""The driver for each kind of method."""
+
+from typing import Any
+
+from tvopt.compiler.source import Source
+from tvopt.methods.exact import Exact
+from tvopt.methods.registry import as_method, plan
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.exact_driver import ExactDriver
+from tvopt.tracking.inputs import Inputs
+from tvopt.tracking.running_driver import RunningDriver
+
+
+def driver_for(source: Source, inputs: Inputs, method: Any, start: Any) -> Driver:
+    model, chosen = inputs.model, as_method(method)
+    if isinstance(chosen, Exact):
+        return ExactDriver(source, model, inputs, chosen, start)
+    planned = plan(model, chosen, inputs.known_values(), inputs.coefficients_move)
+    return RunningDriver(source, model, inputs, planned, start)

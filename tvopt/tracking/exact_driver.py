@@ -1,0 +1,38 @@
+"""The driver of `Exact`, which needs no tuning and no review."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from tvopt.compiler.source import Source
+from tvopt.methods.exact import Exact
+from tvopt.model.model import Model
+from tvopt.model.values import Values
+from tvopt.packing import Array
+from tvopt.signals.values import Feed
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.exact_stepper import ExactStepper
+from tvopt.tracking.explanation import Explanation, explain_exact
+from tvopt.tracking.inputs import Inputs
+
+
+class ExactDriver(Driver):
+    method: Exact
+
+    def __init__(
+        self, source: Source, model: Model, inputs: Inputs, method: Exact, start: Any
+    ) -> None:
+        super().__init__(source, model, inputs, method, start)
+
+    def explainer(self) -> Callable[[], Explanation]:
+        stepper = self.stepper
+        if not isinstance(stepper, ExactStepper):
+            return functools.partial(explain_exact, self.method, self.inputs, None)
+        state = stepper.steps_in_words, stepper.parameters()
+        return functools.partial(explain_exact, self.method, self.inputs, state)
+
+    def _new_stepper(self, values: Values, feeds: list[Feed]) -> ExactStepper:
+        old = self.stepper
+        start = (self.x, self.duals) if old is None else (old.x.array, old.duals.array)
+        theta: Array = values.theta if old is None else old.theta()
+        return ExactStepper(self.model, self.method, theta, feeds, start)
