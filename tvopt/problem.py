@@ -1,5 +1,6 @@
 """`Problem`: a CVXPY model whose parameters are functions of time."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,9 @@ import cvxpy as cp
 
 from tvopt.compiler.build import compile_model
 from tvopt.compiler.checks import check_model
+from tvopt.compiler.leaves import BoundsRecord
 from tvopt.compiler.source import Source
-from tvopt.errors import ModelError
+from tvopt.errors import ModelError, TrackingWarning
 from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
 from tvopt.results.run import Run
@@ -104,10 +106,20 @@ class Problem:
 
     @cached_property
     def _model(self) -> Model:
+        self._bounds = BoundsRecord(self._source.variables)
         return compile_model(self._source)
 
     def _inputs(self) -> Inputs:
-        return Inputs(self._model, self._source.parameters, self._signals)
+        model = self._model
+        if changed := self._bounds.changed():
+            warnings.warn(
+                f"The bounds of {changed[0].name()} have changed since this Problem was compiled, "
+                "and its trackers keep the former ones. Make the Problem again, or write bounds "
+                "that move with parameters.",
+                TrackingWarning,
+                stacklevel=3,
+            )
+        return Inputs(model, self._source.parameters, self._signals)
 
     def _read_signals(self, given: Mapping[Any, Any]) -> dict[int, Any]:
         parameters = {each.id: each for each in self._source.parameters}

@@ -1,5 +1,6 @@
 """Refuses a model that is not a continuous DCP problem, naming the smallest part at fault."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality
 
+from tvopt.compiler.leaves import has_idle_bounds
 from tvopt.compiler.origins import summands
 from tvopt.compiler.trees import describe, walk
-from tvopt.errors import ModelError
+from tvopt.errors import ModelError, TrackingWarning
 
 
 def check_model(objective: Any, constraints: Sequence[Any]) -> None:
@@ -50,11 +52,18 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
 
 def _check_node(node: Any) -> None:
     if isinstance(node, cp.Variable) and any(
-        node.attributes[kind] is not False for kind in ("integer", "boolean")
+        node.attributes[kind] for kind in ("integer", "boolean")
     ):
         raise ModelError(
             f"The variable {node.name()} is integer or boolean, and running methods need a convex "
             "problem. Relax it to a continuous variable with bounds."
+        )
+    if has_idle_bounds(node):
+        warnings.warn(
+            f"The bounds assigned to {node.name()} have no effect, in CVXPY as in tvopt, because "
+            "it was made without any. Pass bounds= to cp.Variable.",
+            TrackingWarning,
+            stacklevel=4,
         )
     if isinstance(node, cp.FiniteSet):
         raise ModelError(

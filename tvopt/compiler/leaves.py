@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from tvopt.errors import ModelError
 from tvopt.packing import Array, Field, Packing
 
 
@@ -48,9 +49,62 @@ def triangle_packing(shape: tuple[int, ...], units: Iterable[complex] = (1.0,)) 
     return Packing(shape, size, *map(np.concatenate, zip(*parts, strict=True)))
 
 
+def attributes_of(leaf: Any) -> dict[str, Any]:
+    """The attributes as CVXPY applies them, with bounds that were assigned later.
+
+    Those count on a variable only if it was made with bounds.
+    """
+    attributes = dict(leaf.attributes)
+    is_assigned = leaf.bounds is not None and leaf.bounds is not attributes["bounds"]
+    if is_assigned and not has_idle_bounds(leaf):
+        try:
+            attributes["bounds"] = leaf._ensure_valid_bounds(leaf.bounds)
+        except ValueError as refusal:
+            raise ModelError(f"The bounds of {leaf.name()} are unusable: {refusal}") from None
+    return attributes
+
+
+def has_idle_bounds(leaf: Any) -> bool:
+    """Whether the leaf was assigned bounds that CVXPY passes over."""
+    is_undeclared = isinstance(leaf, cp.Variable) and leaf.attributes["bounds"] is None
+    return is_undeclared and leaf.bounds is not None
+
+
+class BoundsRecord:
+    """The bounds of some variables as they are now, to notice a change later."""
+
+    def __init__(self, variables: Iterable[Any]) -> None:
+        bounded = [each for each in variables if each.attributes["bounds"] is not None]
+        self._seen = [(each, _contents(each.bounds)) for each in bounded]
+
+    def changed(self) -> list[Any]:
+        return [variable for variable, seen in self._seen if _contents(variable.bounds) != seen]
+
+
+class _Identity:
+    """Compares by identity, where an expression's `==` would make a constraint."""
+
+    def __init__(self, expression: Any) -> None:
+        self.expression = expression
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.expression is self.expression
+
+
+def _contents(bounds: Any) -> Any:
+    """What the bounds hold, in a form that `==` compares."""
+    if isinstance(bounds, list | tuple):
+        return [_contents(each) for each in bounds]
+    if isinstance(bounds, cp.Expression):
+        return _Identity(bounds)
+    if bounds is None:
+        return None
+    return np.asarray(bounds.data if sp.issparse(bounds) else bounds).tobytes()
+
+
 def bounds_of(variable: Any) -> Iterator[tuple[float, Any]]:
     """Pairs that say `sign * (variable - bound) <= 0`."""
-    attributes = variable.attributes
+    attributes = attributes_of(variable)
     if attributes["nonneg"] or attributes["pos"]:
         yield -1.0, cp.Constant(0.0)
     if attributes["nonpos"] or attributes["neg"]:

@@ -10,6 +10,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from tvopt.compiler.leaves import attributes_of
 from tvopt.compiler.trees import describe, walk
 
 
@@ -25,7 +26,7 @@ class Origin:
     def label(self) -> str:
         if not (self.is_constraint and isinstance(self.source, cp.Variable)):
             return describe(self.source)
-        declared = [name for name, value in self.source.attributes.items() if value]
+        declared = [name for name, value in attributes_of(self.source).items() if value]
         return f"{self.source.name()} ({', '.join(declared)})"
 
     def matches(self, chosen: Any) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from tvopt.compiler import atoms, constants, constraints, linear, lowering
 from tvopt.compiler.identities import simplified
 from tvopt.compiler.leaves import packing_of
+from tvopt.errors import ModelError
 from tvopt.functions import ZERO, Function
 from tvopt.model.affine import Affine
 from tvopt.model.slots import Slots
@@ -139,6 +140,11 @@ class Reader:
             return Affine.constant(node.value)
         if isinstance(node, cp.Variable):
             return self._auxiliary(node)
+        if isinstance(node, cp.Parameter):
+            raise ModelError(
+                f"The parameter {node.name()} entered the model after the Problem was made. "
+                "Make the Problem again."
+            )
         if special := rule_for(lowering.SPECIAL, node):
             return special(self, node)
         if affine := rule_for(linear.RULES, node):

@@ -14,6 +14,8 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from tvopt.compiler.leaves import attributes_of
+
 _ROW = r"\[(?:[-+\s\d.ej]|inf|nan)*\d\.(?:[-+\s\d.ej]|inf|nan)*\]"
 _ARRAY = re.compile(rf"\[(?:\s|\.\.\.|\[|{_ROW})*{_ROW}\]+|{_ROW}")
 _LONGEST_LABEL = 90
@@ -24,7 +26,8 @@ def children(node: Any) -> list[Any]:
     if type(node) is PartialProblem:
         return [*node.variables(), *node.parameters()]
     if not node.args and isinstance(node, cp.Variable):
-        return [each for each in node.attributes["bounds"] or () if isinstance(each, cp.Expression)]
+        bounds = attributes_of(node)["bounds"] or ()
+        return [each for each in bounds if isinstance(each, cp.Expression)]
     beside = [vars(node)[name] for name in ("f", "M", "p", "alpha") if name in vars(node)]
     return [*node.args, *(each for each in beside if isinstance(each, cp.Expression))]
 
@@ -79,7 +82,7 @@ def clone(roots: list[Any]) -> list[Any]:
     def own_leaf(node: Any) -> Any:
         if isinstance(node, cp.Constant):
             return node
-        attributes = dict(node.attributes)
+        attributes = attributes_of(node)
         if attributes["bounds"] is not None:
             attributes["bounds"] = copy(list(attributes["bounds"]))
         kind = cp.Variable if isinstance(node, cp.Variable) else cp.Parameter
