@@ -4,7 +4,7 @@ Their auxiliary unknowns lag behind, so the original expressions are evaluated, 
 """
 
 import math
-import warnings
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -18,9 +18,12 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.source import Source, assign
 from tvopt.compiler.trees import clone, dense
+from tvopt.muting import muted
 from tvopt.packing import Array, Field
 
 _EDGE = 1e-12  # how near to a singular point the limit there is taken
+# Trackers share a model, and with it the copies of its pieces that hold the parameters' values.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class LoweredMeasure:
@@ -46,6 +49,10 @@ class LoweredMeasure:
         return [[next(copies) for _ in group] for group in self._originals]
 
     def __call__(self, out: Array, x: Array, theta: Array) -> None:
+        with _ONE_AT_A_TIME:
+            out[:] = self._measure(x, theta)
+
+    def _measure(self, x: Array, theta: Array) -> tuple[float, float]:
         pieces, variables, parameters = self._copies
         assign(parameters, self._parameters, theta)  # some atoms read theirs directly
         point = _Point(
@@ -55,14 +62,13 @@ class LoweredMeasure:
             }
         )
         cost = 0.0
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with muted(), np.errstate(all="ignore"):
             for piece in pieces:
                 if isinstance(piece, cp.Constraint):
                     point.require([piece])
                 else:
                     cost += self._sign * np.sum(point.value(piece)).real
-        out[:] = math.inf if math.isnan(cost) else cost, point.violation
+        return math.inf if math.isnan(cost) else cost, point.violation
 
 
 class _Point:

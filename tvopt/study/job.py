@@ -1,7 +1,6 @@
 """One case of a sweep, from its arguments to an outcome that can travel between processes."""
 
 import tempfile
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,9 +13,6 @@ from tvopt.study.case import reason_of
 from tvopt.study.grid import StudyError
 from tvopt.study.shelves import Shelf
 from tvopt.study.trial import Options, Trial, held_warnings
-
-# Dask may run several tasks in one process, and neither CVXPY nor `warnings` is safe in threads.
-_ONE_CASE_AT_A_TIME = threading.RLock()
 
 
 @dataclass
@@ -42,7 +38,7 @@ class Job:
 
     def __call__(self, arguments: Mapping[str, Any], shelf: Shelf) -> Outcome:
         outcome = Outcome()
-        with _ONE_CASE_AT_A_TIME, held_warnings() as outcome.warnings:
+        with held_warnings() as outcome.warnings:
             try:
                 self._run(arguments, shelf, outcome)
             except Exception as error:

@@ -1,6 +1,7 @@
 """One problem with its signals sampled once, for any number of methods to run on."""
 
 import dataclasses
+import threading
 import warnings
 import weakref
 from collections.abc import Iterator, Mapping
@@ -30,7 +31,8 @@ from tvopt.tracking.pacing import check_memory, progress_bar
 from tvopt.tracking.record import sheets
 from tvopt.tracking.running import Runner, check_reference
 
-# Running a model writes to its workspaces, so each is digested once.
+# Dask may run several tasks in one process, and `catch_warnings` is not safe in threads.
+_ONE_CASE_AT_A_TIME = threading.RLock()
 _MODEL_DIGESTS: "weakref.WeakKeyDictionary[Model, str]" = weakref.WeakKeyDictionary()
 
 
@@ -150,7 +152,7 @@ def _digest(model: Model) -> str:
 def held_warnings() -> Iterator[list[tuple[type[Warning], str]]]:
     """Collects warnings, so that they can be given later with the name of their case."""
     held: list[tuple[type[Warning], str]] = []
-    with warnings.catch_warnings(record=True) as caught:
+    with _ONE_CASE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrackingWarning)
         yield held
     held += dict.fromkeys((each.category, str(each.message)) for each in caught)

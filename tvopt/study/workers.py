@@ -4,13 +4,13 @@ Each way yields the cases' numbers with their outcomes, in the order in which th
 """
 
 import tempfile
-import warnings
 from collections.abc import Generator, Mapping
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
 from tvopt.extras import require
+from tvopt.muting import muted
 from tvopt.study.case import reason_of
 from tvopt.study.grid import StudyError
 from tvopt.study.job import Job, Outcome
@@ -81,7 +81,7 @@ def _in_processes(job: Job, cases: Cases, references: Mapping[str, bytes], jobs:
             for each in finished:  # noqa: UP028 - `yield from` would close it with the warning
                 yield each
         finally:
-            with warnings.catch_warnings(action="ignore"):  # that tasks are left unfinished
+            with muted():  # that tasks are left unfinished
                 finished.close()
 
 

@@ -1,5 +1,6 @@
 """The parameters of a problem: their feeds, their standing values, and samples of their signals."""
 
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -7,13 +8,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from tvopt.compiler.leaves import preserved, store, value_of
+from tvopt.compiler.leaves import attributes_of, preserved, store, value_of
 from tvopt.errors import ModelError, SignalError
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.packing import Array
 from tvopt.signals.times import Times
 from tvopt.signals.values import Feed, call_in_turn
+
+# Callbacks read the user's own parameters, which the trackers of all threads share.
+_LENDING_VALUES = threading.RLock()
 
 
 class Samples(NamedTuple):
@@ -43,15 +47,21 @@ class Inputs:
             signal = signals.get(field.key)
             is_callback = signal is None and isinstance(parameter, cp.CallbackParam)
             signal = _Callback(parameter) if is_callback else signal
-            feed = Feed(field, parameter.attributes, signal, model.may_be_infinite[field.span])
+            feed = Feed(field, attributes_of(parameter), signal, model.may_be_infinite[field.span])
             self.feeds[field.key] = feed
             if is_callback:
                 self.callbacks.append(feed)
-            elif signal is None and value_of(parameter) is None:
-                self.unset.add(field.key)
             elif signal is None:
-                self.theta[field.span] = feed.pack(value_of(parameter), None)
+                self._start_from_value(parameter, feed)
         self.driven = [feed for feed in self.feeds.values() if feed.signal is not None]
+
+    def _start_from_value(self, parameter: Any, feed: Feed) -> None:
+        with _LENDING_VALUES:
+            value = value_of(parameter)
+        if value is None:
+            self.unset.add(feed.field.key)
+        else:
+            self.theta[feed.field.span] = feed.pack(value, None)
 
     def feed_of(self, parameter: Any) -> Feed:
         if isinstance(parameter, str):
@@ -138,7 +148,7 @@ class Inputs:
     @contextmanager
     def _showing(self, theta: Array) -> Iterator[None]:
         """A callback reads other parameters' `.value`, so for a moment they hold the sample's."""
-        with preserved(self.parameters):
+        with _LENDING_VALUES, preserved(self.parameters):
             for parameter, field in zip(self.parameters, self.model.parameters, strict=True):
                 store(parameter, field.parts[0], theta[field.span])
             yield
