@@ -108,7 +108,7 @@ def test_a_value_given_to_step_stays_in_the_certificate():
 def test_a_coarse_reference_does_not_break_the_bound():
     case = Classes().forward_backward_4b()
     method = tvopt.ForwardBackward(iterations=300)
-    coarse = {"solver": "SCS", "eps_abs": 1e-2, "eps_rel": 1e-2}
+    coarse = {"solver": "OSQP", "eps_abs": 1e-2, "eps_rel": 1e-2, "polishing": False}
     run = case.problem.track(TIMES, method, reference=True, reference_options=coarse)
     assert 1e-5 < run.to_frame().error.max() <= run.certificate().error_floor
     assert run.certificate().holds

@@ -1,6 +1,6 @@
 """Solves a private copy of the model with CVXPY, for one θ after another."""
 
-import warnings
+import signal
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,10 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler.leaves import load
+from tvopt.compiler.solver_data import SolverData, was_interrupted
 from tvopt.compiler.source import Source, assign
 from tvopt.compiler.trees import describe
 from tvopt.errors import MethodError
 from tvopt.model.model import Model
+from tvopt.muting import muted
 from tvopt.packing import Array, Field
 
 # CVXPY's compiled form is a tensor over all entries of the parameters.
@@ -23,7 +25,7 @@ _MISFITS = "cannot solve", "could not be reduced", "do not support"
 
 
 class Answer(NamedTuple):
-    """Numbers that the solver did not give are NaN."""
+    """Numbers that the solver did not give are NaN. Only a verified solution is "optimal"."""
 
     status: str
     objective: float
@@ -32,6 +34,20 @@ class Answer(NamedTuple):
 
 
 class _Problem(cp.Problem):
+    """Steps in before and after the solver, where the problem is still a cone program."""
+
+    def get_problem_data(self, *arguments: Any, **options: Any) -> Any:
+        data, chain, inverse = super().get_problem_data(*arguments, **options)
+        self._posed = SolverData(data, chain.solver.name())
+        return data, chain, inverse
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        if was_interrupted(solution):
+            signal.raise_signal(signal.SIGINT)
+        polished = self._posed.polished(solution)
+        self.is_verified = polished is not None
+        super().unpack_results(polished or solution, chain, inverse_data)
+
     def unpack(self, solution: Any) -> None:
         """Does not evaluate the objective, which can fail at the edge of its domain."""
         self.variables()  # cached from here on
@@ -45,8 +61,7 @@ class _Problem(cp.Problem):
 class Resolver:
     def __init__(self, source: Source, model: Model) -> None:
         self.model, self.copy = model, source.copy()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             # A constraint that is listed twice would report half of its multiplier.
             distinct = {id(each): each for each in self.copy.constraints}
             self.problem = _Problem(self.copy.objective, list(distinct.values()))
@@ -73,8 +88,7 @@ class Resolver:
 
     def _status(self, solver: Any, options: Mapping[str, Any]) -> str:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with muted(), np.errstate(all="ignore"):
                 self.problem.solve(solver, **{"warm_start": False, **self._route, **options})
         except (AssertionError, AttributeError, LookupError, NotImplementedError) as fault:
             if self._route is _PLAINEST:
@@ -91,7 +105,10 @@ class Resolver:
                 raise MethodError(f"The reference solver does not fit: {refusal}") from None
             self.complaint = str(refusal)
             return cp.SOLVER_ERROR
-        return cp.SOLVER_ERROR if self.problem.status == cp.USER_LIMIT else self.problem.status
+        status = self.problem.status
+        if status == cp.OPTIMAL and not self.problem.is_verified:
+            return cp.OPTIMAL_INACCURATE
+        return cp.SOLVER_ERROR if status == cp.USER_LIMIT else status
 
 
 def _multiplier(constraint: Any, field: Field) -> Array:

@@ -4,11 +4,13 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.solver_data import POLISHED_SOLVERS
 from tvopt.compiler.solving import Answer, Resolver
 from tvopt.compiler.source import Source
 from tvopt.engine.control import Halt
@@ -16,17 +18,18 @@ from tvopt.errors import MethodError, TrackingWarning
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.oracles.conic import TOLERANCES
+from tvopt.oracles.polishing import ACCURACY
 from tvopt.packing import Array
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
 from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.pacing import check_memory, chunks
 
-_SMALL = 1e-2  # a cost, or a squared norm of the minimizer
-_FINEST_GAP = 1e-26
+Attempt = tuple[str, dict[str, Any]]  # a solver and its options
 
-_DEFAULT_ATTEMPTS: list[tuple[str, dict[str, Any]]] = [
+_DEFAULT_ATTEMPTS: list[Attempt] = [
     (cp.CLARABEL, TOLERANCES),
+    (cp.CLARABEL, TOLERANCES | {"max_step_fraction": 0.8}),  # shorter steps cure most stalls
     (cp.CLARABEL, {}),
     (cp.SCS, {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}),
 ]
@@ -85,33 +88,36 @@ class Snapshots:
             )
 
     def _solve(self, theta: Array) -> Answer:
-        answers = []
-        for solver, options in self.attempts:
-            answer = self.resolver(theta, solver, options)
-            if options == TOLERANCES and answer.status in cp.settings.SOLUTION_PRESENT:
-                return self._sharpened(answer, theta)
-            if answer.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-                return answer
-            answers.append(answer)
-        return next((each for each in answers if each.status != cp.SOLVER_ERROR), answers[0])
+        answer = _first_settled(self.resolver, self.attempts, theta)
+        if answer.status != cp.OPTIMAL_INACCURATE or self._is_polished:
+            return answer
+        judged = _first_settled(self._judge, _DEFAULT_ATTEMPTS, theta)
+        is_near = np.linalg.norm(answer.x - judged.x) <= ACCURACY * np.linalg.norm(judged.x)
+        is_verified = is_near and judged.status == cp.OPTIMAL
+        return answer._replace(status=cp.OPTIMAL) if is_verified else answer
 
-    def _sharpened(self, answer: Answer, theta: Array) -> Answer:
-        """Solves again where Clarabel stalled, which shorter steps mostly cure, or stopped early.
+    @property
+    def _is_polished(self) -> bool:
+        return str(self.attempts[0][0]).upper() in POLISHED_SOLVERS
 
-        Its relative gap is absolute for costs below 1, so small solutions lose digits.
-        """
-        scale, retries = min(abs(answer.objective), float(answer.x @ answer.x)), []
-        if scale <= _SMALL:
-            gap = max(scale * TOLERANCES["tol_gap_rel"], _FINEST_GAP)
-            retries.append({"tol_gap_abs": gap, "tol_gap_rel": gap})
-        if answer.status != cp.OPTIMAL:
-            retries.append({"max_step_fraction": 0.8})
-        for changes in retries:
-            sharper = self.resolver(theta, cp.CLARABEL, TOLERANCES | changes)
-            if sharper.status == cp.OPTIMAL:
-                return sharper
-        # Even short of our tolerances, it is about as good as Clarabel's own.
-        return answer._replace(status=cp.OPTIMAL)
+    @cached_property
+    def _judge(self) -> Resolver:
+        """For the answers of other solvers. CVXPY would compile again at each change of solver."""
+        return Resolver(self.resolver.copy, self.model)
+
+
+def _first_settled(resolver: Resolver, attempts: list[Attempt], theta: Array) -> Answer:
+    """The first answer that is verified or says that there is none; else the first to have x."""
+    answers: list[Answer] = []
+    for solver, options in attempts:
+        has_point = any(each.status == cp.OPTIMAL_INACCURATE for each in answers)
+        if has_point and solver == cp.SCS:
+            break  # it would only take long to do no better
+        answer = resolver(theta, solver, options)
+        if answer.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+            return answer
+        answers.append(answer)
+    return next((each for each in answers if each.status != cp.SOLVER_ERROR), answers[0])
 
 
 def solve_all(
@@ -148,7 +154,7 @@ def _check_derived(model: Model, theta: Array, t: Any) -> None:
         raise halt.kind(f"At t = {t}, {halt.message}") from None
 
 
-def _attempts(options: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+def _attempts(options: dict[str, Any]) -> list[Attempt]:
     solver = options.pop("solver", None)
     if solver is None:
         return [(cp.CLARABEL, options), _DEFAULT_ATTEMPTS[-1]] if options else _DEFAULT_ATTEMPTS
