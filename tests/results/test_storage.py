@@ -126,3 +126,22 @@ def test_additions_to_the_format_are_passed_over(make_run, path):
     make_run().save(path)
     rewrite(path, {"addition": {"rate": 0.5}}, **{"addition/bound": np.ones(4)})
     assert_same(load(path), make_run())
+
+
+def test_saving_over_a_file_keeps_its_permissions_and_its_links(make_run, path):
+    path.write_bytes(b"former")
+    path.chmod(0o640)
+    link = path.with_name("link.npz")
+    link.symlink_to(path.name)
+    make_run(PARIS).save(link)
+    assert link.is_symlink()
+    assert path.stat().st_mode & 0o777 == 0o640
+    assert len(load(path)) == len(PARIS)
+
+
+def test_a_read_only_file_is_not_replaced(make_run, path, monkeypatch):
+    path.write_bytes(b"former")
+    monkeypatch.setattr("os.access", lambda *_: False)  # root may write to any file
+    with pytest.raises(PermissionError, match="read-only"):
+        make_run(PARIS).save(path)
+    assert path.read_bytes() == b"former"

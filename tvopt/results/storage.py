@@ -7,16 +7,17 @@ import os
 import platform
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from tvopt.errors import Error
 from tvopt.packing import Array, Field, Packing
 from tvopt.results.copies import Copies
+from tvopt.results.files import replacing
 from tvopt.results.lookup import FOREIGN
 from tvopt.results.run import Run
 from tvopt.signals.times import AWARE, Times
@@ -74,22 +75,6 @@ def load(path: str | os.PathLike[str]) -> Run:
             raise StorageError(
                 f"{path} is damaged ({type(cause).__name__}: {cause}). Copy or save it again."
             ) from cause
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _process() -> str:

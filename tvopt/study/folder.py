@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tvopt.errors import TrackingWarning
-from tvopt.results.storage import StorageError, load, replacing
+from tvopt.results.files import replacing
+from tvopt.results.storage import StorageError, load
 from tvopt.study.case import Case, Label, title_of
 from tvopt.study.grid import StudyError, combinations
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tvopt.results import drawing, tables
-from tvopt.results.storage import replacing
+from tvopt.results.files import replacing
 from tvopt.study import pictures
 from tvopt.study.case import title_of
 
