@@ -184,3 +184,35 @@ def test_a_table_of_periods_says_that_it_ends_at_the_start_of_the_last():
     monthly = pd.Series([1.0, 2.0], pd.period_range("2024-01", periods=2, freq="M"))
     with pytest.raises(SignalError, match="to 2024-02-01 00:00:00"):
         Table(monthly)("2024-02-15")
+
+
+def test_offsets_in_a_unit_with_a_multiple():
+    ahead = Table(CLEAN, offsets=np.arange(2).astype("m8[120m]"))
+    assert_array_equal(ahead(HOURS[0]), [10, 40])
+    with pytest.raises(SignalError, match="fixed length"):
+        Table(CLEAN, offsets=np.arange(2).astype("m8[M]"))
+
+
+@pytest.mark.parametrize("stamp", ["{}", "{} Jan 2024", "2024-01-{}"])
+def test_a_spreadsheets_blank_rows_and_columns_are_dropped(stamp):
+    first, second = stamp.format(13), stamp.format(14)
+    data = csv(f"t,a,,b,\n{first},1,,2,\n,,,,\n{second},3,,4,\n,,,,\n")
+    times = data.index.dropna()
+    for table in (Table(data), Table(data[["a", "b"]].to_numpy(), data.index.to_numpy())):
+        assert_array_equal(sampled(table, times), [[1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,a\n0,1\n,\n,2\n", "Row 2 of the table's times is nan"),
+        ("t,a\n0,1\n,\n1,\n", r"NaN\) in row 2 \(t = 1.0\)"),
+        ("t,a\n,\n0,1\n0,2\n", "rows 1 and 2"),
+        ("t,a,b\n0,1,\n", "column 'b'"),
+        ("t,a,\n0,1,2\n1,1,\n", "column 'Unnamed: 2'"),
+        ("t,a\n,\n", "Row 0 of the table's times"),
+    ],
+)
+def test_what_is_only_partly_blank_is_refused_by_the_users_own_row(text, message):
+    with pytest.raises(SignalError, match=message):
+        Table(csv(text))

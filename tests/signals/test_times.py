@@ -95,3 +95,42 @@ def test_times_are_copied():
     times = Times.of(source)
     source[0] = 9
     assert times.at(0) == 0
+
+
+@pytest.mark.parametrize(
+    ("texts", "moments"),
+    [
+        (["13 Jan 2024", "1-FEB-2024", "03Mar2024"], ["2024-01-13", "2024-02-01", "2024-03-03"]),
+        (["January 2nd, 2024", "Sept 2024", "2024 Oct 5"], ["2024-01-02", "2024-09", "2024-10-05"]),
+        (["Jan 2 2024 12:05 AM", "2 Jan 2024, 1:05 pm"], ["2024-01-02 00:05", "2024-01-02 13:05"]),
+        (["Sat, 13 Jan 2024 10:00:30 +0100"], ["2024-01-13 09:00:30Z"]),
+        (["13 Jan 2024 10:00 GMT"], ["2024-01-13 10:00Z"]),
+        (["01/02/2024", "13/02/2024 8:00"], ["2024-02-01", "2024-02-13 08:00"]),
+        (["01/02/2024", "1/13/2024"], ["2024-01-02", "2024-01-13"]),
+        (["3.03.2024"], ["2024-03-03"]),
+    ],
+)
+def test_dates_that_can_mean_only_one_thing_are_read(texts, moments):
+    assert list(Times.of(texts)) == list(map(pd.Timestamp, moments))
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ["13 Jan 24"],
+        ["13 Jan"],
+        ["01/01/2024", "01/02/2024"],
+        ["13/01/2024", "01/13/2024"],
+        ["13 Jan 2024 10:00 CST"],
+        ["31 Feb 2024"],
+    ],
+)
+def test_dates_that_take_a_guess_are_refused(texts):
+    with pytest.raises(SignalError, match=r"ambiguous|not a valid date"):
+        Times.of(texts)
+
+
+@pytest.mark.parametrize("form", [np.array, list])
+def test_a_unit_with_a_multiple(form):
+    assert Times.of(form(np.arange(3).astype("M8[15m]"))).seconds.tolist() == [0, 900, 1800]
+    assert seconds(np.datetime64(2, "15m")) == 1800

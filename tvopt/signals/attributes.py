@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.packing import Array, Packing, compact
-from tvopt.signals.entries import first_index, in_entry
+from tvopt.signals.entries import first_index
 
 # CVXPY's own tolerances, so that what a model accepts in a loop of solves is accepted here.
 TOLERANCE = 1e-10
@@ -18,11 +18,16 @@ _RELATIVE_TOLERANCE = 1e-13
 
 
 class Fault(NamedTuple):
-    """Sample number `sample` of a block should have been `expected`, but had `found`."""
+    """Sample number `sample` of a block should have been `expected`, but had `found`.
+
+    `entry` is the index at fault, if there is a single one, and `sequel` is said after it.
+    """
 
     sample: int
     expected: str
     found: str
+    entry: tuple[int, ...] = ()
+    sequel: str = ""
 
 
 # Takes dense values with the samples on the first axis, and returns the first fault.
@@ -54,7 +59,7 @@ class Limits:
         k = int(is_within.argmin())
         entries, sources, _ = self._packing.triplets()
         index = np.unravel_index(entries[np.argmax(sources == k)], self._packing.shape)
-        return Fault(0, self._demand(k, flat[k]), f"{_number(flat[k])}{in_entry(index)}")
+        return Fault(0, self._demand(k, flat[k]), _number(flat[k]), tuple(map(int, index)))
 
     def _demand(self, k: int, entry: float) -> str:
         if np.isnan(entry):
@@ -117,8 +122,8 @@ def sparse_fault(attributes: dict[str, Any], packing: Packing, value: Any) -> Fa
     if not is_bad.any():
         return None
     k = int(is_bad.argmax())
-    found = _number(value.data[k]) + in_entry(tuple(axis[k] for axis in value.coords))
-    return Fault(0, _PATTERNS["diag" if attributes.get("diag") else "sparsity"], found)
+    expected = _PATTERNS["diag" if attributes.get("diag") else "sparsity"]
+    return Fault(0, expected, _number(value.data[k]), tuple(axis[k] for axis in value.coords))
 
 
 _PATTERNS = {"diag": "a diagonal matrix (diag=True)", "sparsity": "zeros outside its sparsity"}
@@ -137,7 +142,7 @@ def entry_fault(block: Array, is_bad: Array, expected: str) -> Fault | None:
     if not is_bad.any():
         return None
     index = first_index(is_bad)
-    return Fault(index[0], expected, _number(block[index]) + in_entry(index[1:]))
+    return Fault(index[0], expected, _number(block[index]), index[1:])
 
 
 def _check_finite(block: Array) -> Fault | None:
@@ -179,7 +184,7 @@ def _check_mirrored(kind: str, block: Array) -> Fault | None:
     if fault is None:
         return None
     opposite = block.mT[first_index(is_bad)]
-    return fault._replace(found=f"{fault.found} and {opposite} across the diagonal")
+    return fault._replace(sequel=f" and {opposite} across the diagonal")
 
 
 def _check_definite(kind: str, block: Array) -> Fault | None:

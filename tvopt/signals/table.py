@@ -7,10 +7,11 @@ import numpy as np
 
 from tvopt.errors import SignalError
 from tvopt.packing import Array
-from tvopt.signals.entries import NotNumeric, first_index, in_entry, is_pandas, to_numbers
+from tvopt.signals.dates import in_base_unit
 from tvopt.signals.filling import blend, fill_gaps
+from tvopt.signals.recording import Recording
 from tvopt.signals.timeline import Timeline
-from tvopt.signals.times import NAIVE, NUMBERS, Times
+from tvopt.signals.times import NUMBERS, Times
 
 
 class Table:
@@ -39,9 +40,10 @@ class Table:
     ) -> None:
         _check_choice("between", between, ("hold", "linear"))
         _check_choice("missing", missing, ("raise", "hold", "linear"))
-        source = _Source(values, times)
+        source = Recording(values, times)
         order = source.order()
         self._between = between
+        self._axes = () if source.columns is None else (source.columns,)
         self._values = np.ascontiguousarray(source.values[order])
         self._timeline = Timeline(source.times[order])
         self._is_trimmed = False
@@ -140,64 +142,6 @@ class Table:
         )
 
 
-class _Source:
-    """A table's times and values in the user's order, so that messages name the user's rows."""
-
-    def __init__(self, values: Any, times: Any) -> None:
-        if times is None and not is_pandas(values, "Series", "DataFrame"):
-            raise SignalError(
-                "A Table needs times: pass Table(values, times), or a pandas Series or DataFrame "
-                "that is indexed by time."
-            )
-        self.times = Times.of(values.index if times is None else times, "the table's times")
-        self.columns = list(values.columns) if is_pandas(values, "DataFrame") else None
-        try:
-            self.values = to_numbers(values, allow_missing=True)
-        except NotNumeric as fault:
-            raise SignalError(
-                f"The table holds {fault.found}{self._place(fault.index)} where numbers are "
-                "expected. Keep only numeric columns, with the times as the index; pd.read_csv "
-                "reads markers of missing values with na_values=."
-            ) from None
-        if self.values.shape[:1] != (len(self.times),):
-            raise SignalError(
-                f"The table has {len(self.times)} times, but its values have shape "
-                f"{self.values.shape}. Put time on the first axis, one row for each time."
-            )
-
-    def order(self) -> Array:
-        """The rows from oldest to newest."""
-        ticks = self.times.values if self.times.kind == NUMBERS else self.times.values.asi8
-        order = np.argsort(ticks, kind="stable")
-        repeats = np.flatnonzero(np.diff(ticks[order]) == 0)
-        if len(repeats):
-            first = repeats[order[repeats + 1].argmin()]
-            remedy = "Keep one row for each time, as with data.groupby(level=0).mean()."
-            if self.times.kind == NAIVE:
-                remedy += " If clocks went back then, use tz_localize(zone, ambiguous='infer')."
-            raise SignalError(
-                f"The table has duplicate times: rows {order[first]} and {order[first + 1]} are "
-                f"both at {self.times.at(order[first])}. {remedy}"
-            )
-        return order
-
-    def refuse_missing(self) -> None:
-        is_missing = np.isnan(self.values)
-        if is_missing.any():
-            raise SignalError(
-                f"The table has a missing value (NaN){self._place(first_index(is_missing))}. "
-                "Fill the gaps with Table(..., missing='hold') or missing='linear'."
-            )
-
-    def _place(self, index: tuple[int, ...]) -> str:
-        if not index or index[0] >= len(self.times):
-            return in_entry(index)
-        row = f" in row {index[0]} (t = {self.times.at(index[0])})"
-        if self.columns is not None:
-            return f"{row}, column {self.columns[index[1]]!r}"
-        return row + in_entry(index[1:])
-
-
 def _check_choice(option: str, choice: object, choices: tuple[str, ...]) -> None:
     if choice not in choices:
         raise SignalError(f"A Table's {option}= must be one of {choices}; got {choice!r}.")
@@ -221,5 +165,10 @@ def _read_offsets(offsets: Any, kind: str) -> Array:
         )
     import pandas as pd
 
-    in_seconds = pd.to_timedelta(items) / pd.Timedelta(seconds=1)
+    try:
+        in_seconds = pd.to_timedelta([in_base_unit(each) for each in items]) / pd.Timedelta("1s")
+    except ValueError as refusal:
+        raise SignalError(
+            f"A Table's offsets must have a fixed length, unlike months and years: {refusal}"
+        ) from None
     return Times.of(in_seconds, "the table's offsets").seconds

@@ -146,7 +146,7 @@ def _read_column(column: Any, what: str) -> tuple[Any, Any]:
     if column.dtype.kind == "M":
         import pandas as pd
 
-        return pd.DatetimeIndex(column), column
+        return pd.DatetimeIndex(dates.in_base_unit(column)), column
     items = list(column)
     if set(map(type, items)) <= {float, int, np.float64, np.int64}:
         return _as_numbers(np.array(items)), None

@@ -18,7 +18,8 @@ from tvopt.signals.attributes import (
     sparse_fault,
     structure_checks,
 )
-from tvopt.signals.entries import NotNumeric, describe, in_entry, is_pandas, to_numbers
+from tvopt.signals.entries import NotNumeric, describe, is_pandas, to_numbers
+from tvopt.signals.labels import Axes, LabelOrder, axes_of, in_labelled_entry
 from tvopt.signals.table import Table
 from tvopt.signals.times import Times
 
@@ -55,6 +56,8 @@ class Feed:
         self.signal = as_signal(signal, field.name)
         # A subclass may have changed what a call gives, so it counts as any other function.
         self._table = self.signal if type(self.signal) is Table else None
+        self._table_axes: Axes = () if self._table is None else self._table._axes
+        self._label_order = LabelOrder(field.name, self._table_axes)
         self._packing = field.parts[0]
         self._attributes = dict(attributes)
         self._limits = Limits(self._attributes, self._packing, may_be_infinite)
@@ -64,17 +67,24 @@ class Feed:
 
     def pack(self, value: Any, t: Any) -> Array:
         """Validate the value for time `t` (None for the parameter's own) as a new flat vector."""
+        axes = axes_of(value)
+        flat = self._pack(value, t, axes)
+        if axes:
+            self._label_order.check(axes)
+        return flat
+
+    def _pack(self, value: Any, t: Any, axes: Axes) -> Array:
         if sp.issparse(value) and value.dtype.kind != "c" and is_only_pattern(self._checks):
             self._check_shape(value.shape, t)
             fault = sparse_fault(self._attributes, self._packing, value)
         else:
-            block, fault = self._passing(self._dense(value, t)[np.newaxis])
+            block, fault = self._passing(self._dense(value, t, axes)[np.newaxis])
             value = None if fault else block[0]
         if fault is None:
             flat = self._packing.pack(value)
             fault = self._limits.fault(flat)
         if fault is not None:
-            raise self._error(fault, t)
+            raise self._error(fault, t, axes)
         return flat
 
     @property
@@ -95,9 +105,9 @@ class Feed:
     def check(self, flat: Array, t: Any) -> None:
         """Validate a flat vector that `sample` or `call` gave."""
         if self._checks and self._packing.is_plain:
-            self.pack(flat.reshape(self._packing.shape), t)
+            self._pack(flat.reshape(self._packing.shape), t, self._table_axes)
         elif (fault := self._limits.fault(flat)) is not None:
-            raise self._error(fault, t)
+            raise self._error(fault, t, self._table_axes)
 
     def call(self, t: Any, out: Array) -> None:
         """Write the signal's value at `t` to `out`. Floats of the right shape are not checked."""
@@ -122,7 +132,7 @@ class Feed:
     ) -> tuple[Array, BaseException | None]:
         block, fault = self._passing(block.reshape(len(block), *self._packing.shape))
         if fault is not None:
-            error = self._error(fault, times.at(fault.sample))
+            error = self._error(fault, times.at(fault.sample), self._table_axes)
         return self._pack_block(block), error
 
     def check_range(self, times: Times) -> None:
@@ -149,12 +159,11 @@ class Feed:
         block, error = table._sample(times)
         return block, None if error is None else self._named(error)
 
-    def _dense(self, value: Any, t: Any) -> Array:
+    def _dense(self, value: Any, t: Any, axes: Axes) -> Array:
         try:
             array = to_numbers(value)
         except NotNumeric as fault:
-            found = fault.found + in_entry(fault.index)
-            raise self._error(Fault(0, "numbers", found), t) from None
+            raise self._error(Fault(0, "numbers", fault.found, fault.index), t, axes) from None
         self._check_shape(array.shape, t)
         return array.reshape(self._packing.shape)
 
@@ -202,10 +211,11 @@ class Feed:
         found = f"shape {table._shape} from its table. {layout}"
         return self._error(Fault(0, f"shape {self._packing.shape}", found), t)
 
-    def _error(self, fault: Fault, t: Any) -> SignalError:
+    def _error(self, fault: Fault, t: Any, axes: Axes = ()) -> SignalError:
         when = ", in its value" if t is None else f" at t = {t}"
+        found = fault.found + in_labelled_entry(fault.entry, axes) + fault.sequel
         return SignalError(
-            f"Parameter {self.field.name!r}{when}: expected {fault.expected}, got {fault.found}."
+            f"Parameter {self.field.name!r}{when}: expected {fault.expected}, got {found}."
         )
 
     def _named(self, error: SignalError) -> SignalError:
