@@ -18,8 +18,8 @@ from tvopt.packing import Array
 _TOLERANCE = 1e-9
 _CROSSED = (
     "The problem is infeasible at some samples: a lower bound exceeds an upper bound, a sum cannot "
-    "be met within its entries' bounds, a radius is negative, or a constraint that no variable "
-    "enters is false. See the `violation` column."
+    "be met within its entries' bounds, a radius is negative, bounds lie outside a logarithm's "
+    "domain, or a constraint that no variable enters is false. See the `violation` column."
 )
 
 

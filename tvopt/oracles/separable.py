@@ -6,7 +6,7 @@ from tvopt.engine import arithmetic
 from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, apply_many
-from tvopt.functions import ABS, HINGE
+from tvopt.functions import ABS, HINGE, NEG_ENTR, NEG_LOG
 from tvopt.functions.separable import knapsack, nearest_slope, prox_kink, prox_kinks
 from tvopt.model.rows import directions
 from tvopt.model.terms import NOWHERE, Term, Terms
@@ -29,6 +29,8 @@ class Separable:
         self.bounds = Intervals.of_bounds(terms, size, values)
         self.kinks = _Kinks(having(Role.KINK), values)
         self.curves = [_Composed(term, self.step, values) for term in having(Role.CURVE)]
+        for curve in self.curves:
+            curve.check_domain(self.bounds, values)
         self.blocks = [_Composed(term, self.step, values) for term in having(Role.BLOCK)]
         self.knapsacks = _Knapsacks(linear_rows(terms, Role.ROW), self.bounds, self.step, values)
 
@@ -84,6 +86,13 @@ class _Composed:
             warn_if_positive((-values.vector(term.data[0])).max(), values)
         firsts = term.starts[:-1]
         self.step = self.weight * (self.a * self.a * step[self.columns])[firsts]
+
+    def check_domain(self, bounds: Intervals, values: Values) -> None:
+        function = self.term.function
+        if function in (NEG_LOG, NEG_ENTR) and np.isin(self.columns, bounds.entries).any():
+            box = [each[self.columns].stored() for each in (bounds.lower, bounds.upper)]
+            operands = *box, self.a, self.b, function == NEG_LOG
+            warn_if_positive(apply(_miss_half_line, Out(1), *operands), values)
 
     def prox(self, v: Vector) -> Vector:
         function = self.term.function
@@ -203,6 +212,19 @@ def _shortfall(out: Floats, least: Floats, most: Floats, low: Floats, high: Floa
             worst = max(worst, (least[g] - high[g]) / (1.0 + abs(least[g])))
         elif most[g] < low[g]:
             worst = max(worst, (low[g] - most[g]) / (1.0 + abs(most[g])))
+    out[0] = worst
+
+
+@kernel
+def _miss_half_line(
+    out: Floats, lower: Floats, upper: Floats, a: Floats, b: Floats, is_open: int
+) -> None:
+    """How far a·u + b stays below zero on an interval; 1 if it misses an open half-line."""
+    worst = 0.0
+    for i in range(len(a)):
+        most = b[i] if a[i] == 0.0 else b[i] + max(a[i] * lower[i], a[i] * upper[i])
+        if most <= 0.0:
+            worst = max(worst, 1.0 if is_open else -most / (1.0 + abs(b[i])))
     out[0] = worst
 
 
