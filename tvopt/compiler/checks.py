@@ -7,11 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
 from cvxpy.constraints import Equality, Inequality
 
 from tvopt.compiler.leaves import has_idle_bounds
+from tvopt.compiler.notation import describe, sides, unbroadcast
 from tvopt.compiler.origins import summands
-from tvopt.compiler.trees import describe, walk
+from tvopt.compiler.trees import walk
 from tvopt.errors import ModelError, TrackingWarning
 
 
@@ -44,10 +46,10 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
         raise _not_dcp("The objective", wrong, f"is {_curvature(wrong)}, and must be {wanted}")
     for constraint in constraints:
         if not constraint.is_dcp():
-            sides = " and ".join(_curvature(side) for side in constraint.args)
+            found = " and ".join(map(_curvature, sides(constraint)))
             is_comparison = isinstance(constraint, Equality | Inequality)
             need = "affine == affine, or convex <= concave" if is_comparison else "affine ones"
-            raise _not_dcp("A constraint", constraint, f"has {sides} sides, and needs {need}")
+            raise _not_dcp("A constraint", constraint, f"has {found} sides, and needs {need}")
 
 
 def _check_node(node: Any) -> None:
@@ -55,7 +57,7 @@ def _check_node(node: Any) -> None:
         node.attributes[kind] for kind in ("integer", "boolean")
     ):
         raise ModelError(
-            f"The variable {node.name()} is integer or boolean, and running methods need a convex "
+            f"The variable {node.name()} is integer or boolean, and tvopt needs a convex "
             "problem. Relax it to a continuous variable with bounds."
         )
     if has_idle_bounds(node):
@@ -67,7 +69,7 @@ def _check_node(node: Any) -> None:
         )
     if isinstance(node, cp.FiniteSet):
         raise ModelError(
-            f"The constraint `{describe(node)}` is discrete, and running methods need a convex "
+            f"The constraint `{describe(node)}` is discrete, and tvopt needs a convex "
             "problem. Relax it to an interval."
         )
     if isinstance(node, cp.Power) and node.p_used is None and not node.is_constant():
@@ -90,14 +92,28 @@ def _not_dcp(where: str, root: Any, complaint: str) -> ModelError:
     if isinstance(culprit, cp.Expression) and not culprit.is_dcp():
         parts = ", ".join(_curvature(each) for each in culprit.args)
         complaint = f"has no curvature that the rules can tell from its arguments ({parts})"
-    unsigned = [each.name() for each in culprit.parameters() if each.sign == cp.settings.UNKNOWN]
-    hint = (
-        f" If it depends on the sign or definiteness of {', '.join(unsigned)}, declare that with "
-        "nonneg=True or PSD=True."
-        if unsigned
-        else " Rewrite it with atoms of known curvature."
-    )
-    return ModelError(f"{where} is not DCP: `{describe(culprit)}` {complaint}.{hint}")
+    return ModelError(f"{where} is not DCP: `{describe(culprit)}` {complaint}. {_remedy(culprit)}")
+
+
+def _remedy(culprit: Any) -> str:
+    factors = map(unbroadcast, culprit.args) if isinstance(culprit, BinaryOperator) else ()
+    for factor in filter(_is_unsigned, factors):
+        if factor.args and factor.is_constant() and factor.parameters():
+            written = describe(factor)
+            return (
+                f"The sign of `{written}` is unknown to the rules. If it is never negative, write "
+                f"`pos({written})`, or make it a parameter of its own with nonneg=True."
+            )
+    if unsigned := [each.name() for each in filter(_is_unsigned, culprit.parameters())]:
+        return (
+            f"If it depends on the sign or definiteness of {', '.join(unsigned)}, declare that "
+            "with nonneg=True or PSD=True."
+        )
+    return "Rewrite it with atoms of known curvature."
+
+
+def _is_unsigned(expression: Any) -> bool:
+    return expression.sign == cp.settings.UNKNOWN
 
 
 def _curvature(expression: Any) -> str:

@@ -12,8 +12,8 @@ from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as TO_REA
 from tvopt import functions as fn
 from tvopt.compiler.leaves import bounds_of, triangle_packing
 from tvopt.compiler.lowering import embed
+from tvopt.compiler.notation import describe
 from tvopt.compiler.sets import as_set
-from tvopt.compiler.trees import describe
 from tvopt.errors import ModelError
 from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import interleave, svec

@@ -13,7 +13,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.atoms import root_times
 from tvopt.compiler.linear import times
-from tvopt.compiler.trees import describe
+from tvopt.compiler.notation import describe
 from tvopt.errors import ModelError
 from tvopt.model.affine import Affine
 

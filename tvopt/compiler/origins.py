@@ -11,7 +11,8 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from tvopt.compiler.leaves import attributes_of
-from tvopt.compiler.trees import describe, walk
+from tvopt.compiler.notation import describe
+from tvopt.compiler.trees import walk
 
 
 @dataclass(eq=False)

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler.leaves import load
+from tvopt.compiler.notation import describe
 from tvopt.compiler.solver_data import SolverData, was_interrupted
 from tvopt.compiler.source import Source, assign
-from tvopt.compiler.trees import describe
 from tvopt.errors import MethodError
 from tvopt.model.model import Model
 from tvopt.muting import muted

@@ -1,8 +1,7 @@
-"""Walking, naming and copying CVXPY's expression trees."""
+"""Walking and copying CVXPY's expression trees."""
 
 import io
 import pickle
-import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,10 +14,6 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.leaves import attributes_of
-
-_ROW = r"\[(?:[-+\s\d.ej]|inf|nan)*\d\.(?:[-+\s\d.ej]|inf|nan)*\]"
-_ARRAY = re.compile(rf"\[(?:\s|\.\.\.|\[|{_ROW})*{_ROW}\]+|{_ROW}")
-_LONGEST_LABEL = 90
 
 
 def children(node: Any) -> list[Any]:
@@ -63,16 +58,6 @@ def dense(value: Any) -> Any:
 def add_up(expressions: list[Any]) -> Any:
     """In one node, where `sum` takes a time that grows with the square of their number."""
     return AddExpression(expressions)
-
-
-def describe(node: Any) -> str:
-    """CVXPY's text for a node, on one short line and without the numbers of its arrays."""
-    text = " ".join(_ARRAY.sub("[…]", str(node)).split())
-    text = re.sub(r"(, (None|False))+\)", ")", text)
-    text = re.sub(r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1", text)
-    text = re.sub(r"\b(Pnorm|Power|GeoMean)Approx\(", lambda m: f"{m[1].lower()}(", text)
-    text = re.sub(r"quad_over_lin\((.*), 1\.0\)", r"sum_squares(\1)", text)
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
 
 def clone(roots: list[Any]) -> list[Any]:
