@@ -22,8 +22,8 @@ from tvopt.oracles.curvature import dense_form
 from tvopt.oracles.exact import pivoting
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.units import Units
-from tvopt.oracles.kkt import KKT
+from tvopt.oracles.exact.units import Units, balanced_columns
+from tvopt.oracles.kkt import KKT, Solver
 from tvopt.packing import Array
 
 _LARGEST_TABLES = 1.5e7  # entries of G and Z together
@@ -44,9 +44,9 @@ class Pivots:
     """Pivots on the rows from `first` on, with at most `capacity` of them in the working set."""
 
     def __init__(
-        self, form: StandardForm, tables: Tables, system: KKT | Matrix, first: int, capacity: int
+        self, form: StandardForm, tables: Tables, solve: Solver, first: int, capacity: int
     ) -> None:
-        self.form, self.tables, self.system, self.first = form, tables, system, first
+        self.form, self.tables, self.solve, self.first = form, tables, solve, first
         height = form.height - first
         self._working_set = (
             np.zeros(capacity, dtype=np.uint32),
@@ -61,10 +61,7 @@ class Pivots:
         """`point` holds x and then y."""
         form, rows = self.form, slice(self.first, self.form.height)
         height, width = form.height - self.first, form.size + self.first
-        if isinstance(self.system, KKT):
-            free = self.system.solve(concatenate([-slope, form.levels]))
-        else:
-            free = -(self.system @ slope)
+        free = self.solve(concatenate([-slope, form.levels[: self.first]]))
         r = (form.rows_of(rows) @ free[: form.size]).stored()
         free.stored()
 
@@ -95,27 +92,27 @@ def plan_pivots(
     if is_repeated and not form.matrices_move and entries <= _LARGEST_TABLES:
         affordable = max(_LEAST_CAPACITY, _PIVOTING_SPEED * newton_work / (height + size))
         capacity = int(min(height - first, size + 1, affordable))
-        if (tables := _fixed_tables(form, values, size - first)) is not None:
-            system = KKT(form.hessian, form.rows_of(form.equalities), values)
-            return Pivots(form, tables, system, first, capacity)
+        if (fixed := _fixed_tables(form, values)) is not None:
+            return Pivots(form, *fixed, first, capacity)
     work = size**3 + (size + height) * len(form.A.rows) + height**2 * size / 4
     if work > _MOST_WORK_EACH_SAMPLE * (1 if is_repeated else 1000):
         return None
     tables, inverse = _moving_tables(form)
     if tables.is_definite.is_zero:
         return None
-    return Pivots(form, tables, inverse, 0, min(height, size + 1))
+    return Pivots(form, tables, inverse.__matmul__, 0, min(height, size + 1))
 
 
-def _fixed_tables(form: StandardForm, values: Values, freedom: int) -> Tables | None:
+def _fixed_tables(form: StandardForm, values: Values) -> tuple[Tables, Solver] | None:
     """None unless the cost is strictly convex on the subspace of the equalities."""
     hessian, size, first = form.hessian, form.size, form.equalities.stop
     rank = np.count_nonzero(hessian.diagonal.array) + hessian.root.shape[0]
-    if rank + len(np.unique(hessian.explicit.rows)) < freedom:
+    if rank + len(np.unique(hessian.explicit.rows)) < size - first:
         return None
     apart, E = Values(values.model, values.theta), form.rows_of(form.equalities)
+    columns = balanced_columns(form)
     rhs = Vector.variable(np.zeros(size + first), apart.tape.iteration)
-    solution = KKT(hessian, E, apart).solve(rhs).stored()
+    solution = _equality_solver(form, columns, apart)(rhs).stored()
     program = Program(apart.tape.cut())
 
     def solve(gradient: Array) -> Array:
@@ -124,17 +121,25 @@ def _fixed_tables(form: StandardForm, values: Values, freedom: int) -> Tables | 
         return solution.array.copy()
 
     # With a flat direction, a random gradient cannot be balanced.
-    curvature = hessian.main_diagonal.array
     noise = np.random.default_rng(0).standard_normal(size)
-    probe = noise * np.sqrt(np.where(curvature > 0, curvature, curvature.mean()))
+    probe = noise / columns
     z = solve(probe)
     balance = (hessian @ Vector(z[:size]) + E.T @ Vector(z[size:])).array
-    if not np.linalg.norm((balance - probe) * noise / probe) <= _EXACT * np.linalg.norm(noise):
+    if not np.linalg.norm((balance - probe) * columns) <= _EXACT * np.linalg.norm(noise):
         return None
     A = form.rows_of(slice(first, form.height)).numbers()
     Z = np.array([solve(row) for row in A.toarray()])
     G = A @ Z[:, :size].T
-    return Tables(Vector(((G + G.T) / 2).ravel()), Vector(Z.ravel()), Vector(np.ones(1)))
+    tables = Tables(Vector(((G + G.T) / 2).ravel()), Vector(Z.ravel()), Vector(np.ones(1)))
+    return tables, _equality_solver(form, columns, values)
+
+
+def _equality_solver(form: StandardForm, columns: Array, values: Values) -> Solver:
+    """Without units of their own, unknowns that lack curvature make the system look singular."""
+    E = form.rows_of(form.equalities).scaled(right=Vector(columns))
+    system = KKT(form.hessian.scaled(columns), E, values)
+    sides = np.r_[columns, np.ones(E.shape[0])]
+    return lambda rhs: sides * system.solve(sides * rhs)
 
 
 def _moving_tables(form: StandardForm) -> tuple[Tables, Matrix]:

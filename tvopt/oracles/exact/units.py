@@ -108,14 +108,25 @@ class _Evidence:
         return units
 
 
-def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
-    """Of the units of the unknowns, of the groups of rows, and of the cost."""
-    columns, sizes = np.arange(form.size), np.diff(form.starts.astype(int))
+def balanced_columns(form: StandardForm) -> Array:
+    """Units of the unknowns that suit the matrices, before any vector is known."""
+    return np.exp(_matrix_evidence(form)[0].fit()[: form.size])
+
+
+def _matrix_evidence(form: StandardForm) -> tuple[_Evidence, Array]:
+    """On the units of the unknowns, the groups and the cost; with each row's place among them."""
+    sizes = np.diff(form.starts.astype(int))
     rows = form.size + np.repeat(np.arange(len(sizes)), sizes)
     cost = form.size + len(sizes)
     evidence = _Evidence(cost + 1)
     evidence.add(form.A.values.array, (form.A.columns, 1), (rows[form.A.rows], -1))
-    evidence.add(_curvatures(form), (columns, 2), (cost, -1))
+    evidence.add(_curvatures(form), (np.arange(form.size), 2), (cost, -1))
+    return evidence, rows
+
+
+def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
+    evidence, rows = _matrix_evidence(form)
+    columns, cost = np.arange(form.size), evidence.count - 1
     evidence.add(slope, (columns, 1), (cost, -1))
     evidence.add(form.b.array, (rows, -1))
 
