@@ -69,7 +69,7 @@ def test_every_method_reaches_the_solution(name, method):
 def test_the_catalogue_needs_no_inner_solve(name, method):
     cost, constraints = CLOSED_FORM[name]
     problem = tvopt.Problem(cp.Minimize(cost), constraints)
-    assert "Clarabel" not in problem.explain(method).split("Other methods")[0]
+    assert "inner solve" not in problem.explain(method).split("Other methods")[0]
     tracker, last = at_rest(problem, method)
     value = assert_matches_cvxpy(tracker, problem.objective, constraints)
     assert last.objective == pytest.approx(value, abs=1e-6)

@@ -69,7 +69,7 @@ def test_proximal_point_through_an_inner_solve():
     x, cost = fit()
     problem = tvopt.Problem(cp.Minimize(cost + 0.5 * cp.norm1(x)))
     run = problem.track(TIMES, tvopt.ProximalPoint(step=0.4))
-    assert "Clarabel" in problem.explain("proximal_point").split("Other methods")[0]
+    assert "inner solve" in problem.explain("proximal_point").split("Other methods")[0]
 
     def operator(s, t):
         u = s

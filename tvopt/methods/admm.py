@@ -18,10 +18,11 @@ from tvopt.methods.options import Method, as_tuple
 from tvopt.methods.penalty import PenaltySplitting
 from tvopt.methods.rates import Analysis
 from tvopt.methods.scaling import row_stiffness, stiffness
-from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
+from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.intervals import report
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution

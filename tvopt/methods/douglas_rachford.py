@@ -14,11 +14,12 @@ from tvopt.methods.options import Method
 from tvopt.methods.penalty import PenaltySplitting
 from tvopt.methods.rates import Analysis, Contraction, number, reflection_rate, smooth_spectrum
 from tvopt.methods.scaling import row_stiffness, stiffness
-from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
+from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import Smooth
 from tvopt.oracles.solution import Solution

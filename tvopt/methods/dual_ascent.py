@@ -31,12 +31,13 @@ from tvopt.methods.rates import (
 )
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.slater import slater_radius
-from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import Curvature, curvature
+from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.intervals import report
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic

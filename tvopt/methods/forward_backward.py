@@ -19,11 +19,12 @@ from tvopt.methods.rates import (
     spectrum,
 )
 from tvopt.methods.scaling import stiffness
-from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning, solve_exactly
+from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import Curvature, curvature
+from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import Smooth, is_quadratic, is_smooth
 from tvopt.oracles.solution import Solution

@@ -9,12 +9,11 @@ from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.vector import Out, Vector, apply, assign, concatenate
 from tvopt.errors import MethodError
 from tvopt.functions import LINEAR, NONPOS
-from tvopt.methods.splitting import solve_exactly
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.conic import Unsolved
+from tvopt.oracles.exact.solver import Unsolved, solve_exactly
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
 

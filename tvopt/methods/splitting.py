@@ -18,9 +18,8 @@ from tvopt.methods.rates import Analysis, compose, gradient_alpha, never_contrac
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.conic import Conic
 from tvopt.oracles.minimizer import Minimizer
-from tvopt.oracles.smooth import Hessian, is_quadratic, is_smooth
+from tvopt.oracles.smooth import is_quadratic, is_smooth
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
@@ -222,11 +221,6 @@ class Splitting(ABC):
             ties = np.zeros_like(ties)
         _, labels, counts = np.unique(ties, return_inverse=True, return_counts=True)
         return np.exp(np.bincount(labels, np.log(metric)) / counts)[labels]
-
-
-def solve_exactly(terms: Terms, size: int, values: Values) -> Solution:
-    """Traces the minimizer, which is a constant at fixed values."""
-    return Conic(terms, Hessian.zero(size), values)(Vector.zeros(size))
 
 
 @kernel

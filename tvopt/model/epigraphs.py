@@ -1,4 +1,4 @@
-"""Rewrites catalogue terms as quadratics and cones, which is what Clarabel takes."""
+"""Rewrites catalogue terms as quadratics and cones, which is what conic solvers take."""
 
 from collections.abc import Callable
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from tvopt.functions import ZERO
-from tvopt.methods.splitting import solve_exactly
 from tvopt.model.affine import ONE, Affine
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.network.layout import Layout
+from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.packing import Array
 
 

@@ -17,9 +17,6 @@ from tvopt.results.lookup import listed
 from tvopt.tracking.explanation import ROUTES, Explanation, describe_options, render
 from tvopt.tracking.inputs import Inputs
 
-_ROUTES = ROUTES | {
-    Route.INNER_SOLVE: "an inner solve, by compiled Newton steps if it is small or by Clarabel,"
-}
 _GUARANTEE = (
     "the step is averaged: at rest the copies converge to a centralized solution, and in motion "
     "the mean squared residual is bounded by the drift"
@@ -74,7 +71,7 @@ def _subproblems(splitting: NetworkSplitting) -> list[tuple[str, str]]:
         for route in np.unique(own.structure.routes):
             users[Route(route)].append(agent.name)
     return [
-        ("" if k else "subproblems", f"{_ROUTES[route]} for {named(users[route])}")
+        ("" if k else "subproblems", f"{ROUTES[route]} for {named(users[route])}")
         for k, route in enumerate(sorted(users))
     ]
 

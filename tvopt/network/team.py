@@ -18,7 +18,6 @@ from tvopt.network.arena import compacted
 from tvopt.network.layout import Agent, joined, models_of
 from tvopt.network.protocols import Protocol
 from tvopt.network.report import Report
-from tvopt.oracles.small_conic import SmallConic
 from tvopt.packing import Array
 
 
@@ -89,7 +88,7 @@ class _Member(NamedTuple):
         """What the agent does for a sample, to solve its subproblem, and to write its messages."""
         agent, model, values, tape = self.agent, self.agent.model, self.values, self.values.tape
         state, x = (Vector.of(Cell(view, tape.iteration)) for view in (self.state, self.x))
-        minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)), SmallConic)
+        minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)))
         solved = minimize(protocol.slope(agent, state).scattered(agent.columns, model.size))
         self._write(self.rows[:2], [solved.x[: model.user_size], solved.duals(model.dual_size)])
         cut = tape.iteration.mark()

@@ -9,7 +9,7 @@ from tvopt.functions import ZERO
 from tvopt.model.affine import Affine
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.conic import Conic
+from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.intervals import report
 from tvopt.oracles.kkt import KKT
 from tvopt.oracles.separable import Separable
@@ -25,7 +25,7 @@ class Minimizer:
     """l ↦ argmin terms(x) + ½ Σ ρ_i (Kx)_i² + lᵀx, for the linear part K of `penalty`.
 
     With K = I and l = -ρv this is the prox at v. Independent parts are solved apart: in closed
-    form, by a linear system, or as a last resort by Clarabel.
+    form, by a linear system, or as a last resort by the exact solver.
     """
 
     def __init__(self, terms: Terms, size: int, penalty: Affine, generic: Array) -> None:
@@ -54,14 +54,14 @@ class Minimizer:
         labels[rows[tied]] = self.structure.part[columns[tied]]
         return labels
 
-    def trace(self, values: Values, rho: Vector, inner: type[Conic] = Conic) -> Oracle:
+    def trace(self, values: Values, rho: Vector) -> Oracle:
         penalty = values.matrix(self.penalty, self.size)
         extra = Hessian.gram(penalty, rho)
         parts = []
         for route in map(Route, np.unique(self.structure.routes)):
             columns = self.structure.routes == route
             terms = self.routed(route).restricted(columns)
-            oracle = _ORACLES.get(route, inner)(terms, extra.restricted(columns), values)
+            oracle = _ORACLES[route](terms, extra.restricted(columns), values)
             parts.append((np.flatnonzero(columns), oracle))
 
         def minimize(linear: Vector) -> Solution:
@@ -109,4 +109,5 @@ def _linear_system(terms: Terms, extra: Hessian, values: Values) -> Oracle:
 _ORACLES: dict[Route, Callable[[Terms, Hessian, Values], Oracle]] = {
     Route.SEPARABLE: _separable,
     Route.LINEAR_SYSTEM: _linear_system,
+    Route.INNER_SOLVE: Solver,
 }

@@ -27,7 +27,7 @@ _WIDTH = 100
 ROUTES = {
     Route.SEPARABLE: "closed form",
     Route.LINEAR_SYSTEM: "a cached factorization",
-    Route.INNER_SOLVE: "an inner solve by Clarabel",
+    Route.INNER_SOLVE: "an exact inner solve",
 }
 
 
@@ -191,7 +191,7 @@ def _inner_terms(splitting: Splitting) -> str:
 
 
 def _fits(splitting: Splitting) -> str:
-    return "fits, with a Clarabel solve in each step" if splitting.needs_inner_solve else "fits"
+    return "fits, with an inner solve in each step" if splitting.needs_inner_solve else "fits"
 
 
 def _step(splitting: Splitting, tuning: Tuning | None, values: Values | None) -> str:

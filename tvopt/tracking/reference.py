@@ -17,7 +17,6 @@ from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, TrackingWarning
 from tvopt.model.model import Model
 from tvopt.model.values import Values
-from tvopt.oracles.conic import TOLERANCES
 from tvopt.oracles.polishing import ACCURACY
 from tvopt.packing import Array
 from tvopt.results.run import Run
@@ -27,6 +26,15 @@ from tvopt.tracking.pacing import check_memory, chunks
 
 Attempt = tuple[str, dict[str, Any]]  # a solver and its options
 
+# Aim far beyond the defaults, and accept the defaults where rounding stops progress earlier.
+TOLERANCES = {
+    "tol_gap_abs": 1e-15,
+    "tol_gap_rel": 1e-13,
+    "tol_feas": 1e-12,
+    "reduced_tol_gap_abs": 1e-7,
+    "reduced_tol_gap_rel": 1e-7,
+    "reduced_tol_feas": 1e-7,
+}
 _DEFAULT_ATTEMPTS: list[Attempt] = [
     (cp.CLARABEL, TOLERANCES),
     (cp.CLARABEL, TOLERANCES | {"max_step_fraction": 0.8}),  # shorter steps cure most stalls

@@ -3,10 +3,10 @@
 import numpy as np
 
 from tvopt.methods.penalty import Odometer, PenaltySplitting
-from tvopt.methods.splitting import Point, Splitting, Tuning, solve_exactly
+from tvopt.methods.splitting import Point, Splitting, Tuning
 from tvopt.model.model import Model
 from tvopt.model.values import Alarm, Values
-from tvopt.oracles.conic import Unsolved
+from tvopt.oracles.exact.solver import Unsolved, solve_exactly
 from tvopt.packing import Array
 
 _FIRST_LOOK = 32  # iterations

@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 
 import tvopt
 from tests.support import assert_matches_cvxpy
-from tvopt.oracles.conic import _Solver
+from tvopt.oracles.exact.libraries import Libraries
 
 
 @pytest.fixture
 def fallbacks(monkeypatch):
-    calls, clarabel = [], _Solver.__call__
-    monkeypatch.setattr(_Solver, "__call__", lambda *given: calls.append(clarabel(*given)))
+    calls, ask = [], Libraries.__call__
+    monkeypatch.setattr(Libraries, "__call__", lambda *given: calls.append(ask(*given)))
     return calls
 
 
@@ -66,8 +66,7 @@ def test_an_infinite_bound_is_no_constraint(fallbacks):
     assert not fallbacks
 
 
-def test_clarabel_takes_over_where_they_fail(fallbacks):
-    """With no curvature, and so far from the start, the damped steps run out."""
+def test_a_linear_program_far_from_the_start():
     x, reach = cp.Variable(2), cp.Parameter()
     problem = tvopt.Problem(
         cp.Maximize(x[0] + x[1]), [x[0] + 2 * x[1] <= reach, 2 * x[0] + x[1] <= reach]
@@ -75,7 +74,6 @@ def test_clarabel_takes_over_where_they_fail(fallbacks):
     tracker = tvopt.Network({0: problem}).tracker()
     tracker.step(0, {reach: 3e6})
     assert_allclose(tracker.value(x), [1e6, 1e6], rtol=1e-7)
-    assert len(fallbacks) == 1
 
 
 def test_an_unbounded_subproblem_is_an_error():
