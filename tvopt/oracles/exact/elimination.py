@@ -43,6 +43,11 @@ class Tables(NamedTuple):
 class Pivots:
     """Pivots on the rows from `first` on, with at most `capacity` of them in the working set."""
 
+    description = (
+        "keeps the last sample's active set, and adds or drops one constraint at a time until "
+        "it fits"
+    )
+
     def __init__(
         self, form: StandardForm, tables: Tables, solve: Solver, first: int, capacity: int
     ) -> None:
@@ -86,7 +91,7 @@ def plan_pivots(
 ) -> Pivots | None:
     """None where pivoting does not apply, or would not pay."""
     size, height, first = form.size, form.height, form.equalities.stop
-    if form.curved or form.is_linear or height == first:
+    if form.curved or height == first:
         return None
     entries = (height - first) * (height + size)
     if is_repeated and not form.matrices_move and entries <= _LARGEST_TABLES:

@@ -12,8 +12,8 @@ from tvopt.oracles.exact import conic_solvers, strategy
 from tvopt.oracles.exact.cones import ConicProblem
 from tvopt.oracles.exact.conic_solvers import CAUTIOUS, TIGHT, Result
 from tvopt.oracles.exact.form import StandardForm
+from tvopt.oracles.exact.highs import Highs
 from tvopt.oracles.exact.newton import NEEDS_FACTORS
-from tvopt.oracles.exact.simplex import Simplex
 from tvopt.oracles.exact.units import Units
 from tvopt.packing import Array
 from tvopt.status import INFEASIBLE, OPTIMAL, UNBOUNDED
@@ -30,7 +30,7 @@ class Libraries:
 
     def __init__(self, form: StandardForm, units: Units, has_newton: bool) -> None:
         self.form, self.units, self.has_newton = form, units, has_newton
-        self._simplex = Simplex(form, units) if form.is_linear else None
+        self._highs = Highs(form, units) if form.is_linear else None
         self._last_by_scs: Result | None = None
         self._findings: Iterator[Finding] = iter(())
 
@@ -39,7 +39,7 @@ class Libraries:
 
     @property
     def names(self) -> list[str]:
-        if self._simplex is not None:
+        if self._highs is not None:
             return ["HiGHS", "Clarabel"]
         return ["Clarabel"] if self.has_newton else ["SCS", "Clarabel"]
 
@@ -65,7 +65,7 @@ class Libraries:
     def _find(self, slope: Array) -> Iterator[Finding]:
         """It is resumed only if the last point could not be verified."""
         form, units = self.form, self.units
-        if self._simplex is not None and (found := self._by_simplex(slope)):
+        if self._highs is not None and (found := self._by_simplex(slope)):
             yield *found, strategy.PIVOTED
         if (form.upper.array == -np.inf).any() or (form.lower.array == np.inf).any():
             yield INFEASIBLE
@@ -78,8 +78,8 @@ class Libraries:
             yield from self._by_cones(slope, options, farthest)
 
     def _by_simplex(self, slope: Array) -> tuple[Array, Array] | None:
-        assert self._simplex is not None
-        return self._simplex.solve(slope, self._seconds_left())
+        assert self._highs is not None
+        return self._highs.solve(slope, self._seconds_left())
 
     def _by_cones(self, slope: Array, options: Any, farthest: float) -> Iterator[Finding]:
         """By Clarabel with these options, or without any by SCS."""
@@ -99,7 +99,7 @@ class Libraries:
             yield x, y, strategy.GUESSED
             if self.units.balance(x, y, slope):
                 yield x, y, strategy.GUESSED
-                if self._simplex is not None and (found := self._by_simplex(slope)):
+                if self._highs is not None and (found := self._by_simplex(slope)):
                     yield *found, strategy.PIVOTED
 
     def _prove(self, problem: ConicProblem, result: Result) -> int | None:

@@ -1,112 +1,233 @@
-"""HiGHS's simplex method on a linear program, from the last sample's basis."""
+"""The simplex method on a dense tableau, for linear programs over intervals.
+
+Each unknown and each row is a *variable* with a value v and a slope g of its cost. The basic values
+follow from the others, v_B = T v_N, and the nonbasic slopes from the basic ones, g_N = −Tᵀg_B.
+
+The pairs (v, g) that a variable's cost allows form a staircase of three segments. For a limit these
+are v = lower, g = its linear cost, and v = upper. For a kink they are g = below, v = its corner,
+and g = above. On each segment one coordinate is *fixed*, and the other is *free* within a range. A
+basis is optimal once every free coordinate is in its range. That is the same condition for values
+as for slopes, so one routine is both the dual and the primal simplex method.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-import scipy.sparse as sp
+from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
+from tvopt.functions.arithmetic import add_multiple, fill, inner, peak, scale
+from tvopt.oracles.exact.clock import is_late
+from tvopt.oracles.exact.strategy import DUE, PHASE, PIVOTED
 
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.units import Units
-from tvopt.packing import Array
+# The rows of `stairs`, by variable. A segment is −1, 0 or 1, and fixes the number of that name.
+LEFT, MIDDLE, RIGHT, SEGMENT = range(4)
+# The rows of `work`, by position in `order`, which lists the nonbasic variables first.
+FIXED, FREE, _LOW, _HIGH, _RATES = range(5)
+WORK_ROWS = 5
 
-# Its tolerances are absolute, so it gets the problem in its own units.
-_OPTIONS = {
-    "output_flag": False,
-    "presolve": "off",
-    "solver": "simplex",
-    "simplex_dual_edge_weight_strategy": 1,
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-    "small_matrix_value": 1e-12,
-}
+# Beside the largest number of the kind, in the problem's units.
+_TOLERANCE = 1e-11
+_PERTURBATION = 1e-7  # keeps degenerate pivots from cycling; each round takes a tenth of the last
+_LEAST_PIVOT = 1e-9
+_CANCELLED = 1e-13  # without this, rounding would fill the tableau's zeros
+_ROUNDS = 8
 
 
-class Simplex:
-    """A bound is a column's. A kink's row gets two more columns, its rise and its fall."""
+class _Tableau(NamedTuple):
+    T: Grid
+    order: Indices
+    stairs: Grid
+    work: Grid
 
-    def __init__(self, form: StandardForm, units: Units) -> None:
-        self.form, self.units = form, units
-        pins = form.pins
-        is_bound = (form.limits.start <= pins.rows) & (pins.rows < form.limits.stop)
-        self._bounds, self._bounded = (each[is_bound].astype(int) for each in pins[:2])
-        self._rows = np.delete(np.arange(form.height), self._bounds)
-        self._kinks = slice(form.limits.stop, form.height)
-        self._highs: Any = None
-        self._basis: tuple[list[int], list[int]] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Both sides of a copy go on from the bare basis, so that they pivot alike."""
-        if self._highs is not None:
-            self._basis, self._highs = self._last_basis(), None
-        return self.__dict__
-
-    def solve(self, slope: Array, seconds: float) -> tuple[Array, Array] | None:
-        """x and y, unless it finds no optimum. At the time limit, they are the last vertex's."""
-        form, units, size = self.form, self.units, self.form.size
-        if self._highs is None or form.matrices_move or self._version != units.version:
-            self._load()
-        highs, rows, columns = self._highs, units.rows.array, units.columns.array
-        cost, kinks = units.cost.array[0], self._kinks
-        lower, upper = form.lower.array / rows, form.upper.array / rows
-        slopes = form.above.array[kinks] * rows[kinks], -form.below.array[kinks] * rows[kinks]
-        costs = np.concatenate([slope * columns, *slopes]) / cost
-        self._floor[self._bounded] = lower[self._bounds]
-        self._ceiling[self._bounded] = upper[self._bounds]
-        highs.changeColsCost(len(costs), self._index, costs)
-        self._change(highs.changeColsBounds, self._floor, self._ceiling, self._column_limits)
-        self._change(highs.changeRowsBounds, lower[self._rows], upper[self._rows], self._row_limits)
-        if seconds < math.inf:  # its clock runs on from solve to solve
-            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-        highs.run()
-        if highs.getModelStatus().name not in ("kOptimal", "kTimeLimit"):
-            return None
-
-        solution, y = highs.getSolution(), np.zeros(form.height)
-        y[self._rows] = solution.row_dual
-        y[self._bounds] = np.array(solution.col_dual[:size])[self._bounded]
-        return np.array(solution.col_value[:size]) * columns, y * (-cost / rows)
-
-    def _change(self, setter: Any, lower: Array, upper: Array, known: Array) -> None:
-        changed = np.flatnonzero((lower != known[0]) | (upper != known[1])).astype(np.int32)
-        if len(changed):
-            setter(len(changed), changed, lower[changed], upper[changed])
-            known[0], known[1] = lower, upper
-
-    def _load(self) -> None:
-        import highspy  # only linear programs need it
-
-        form, units = self.form, self.units
-        A = sp.diags_array(1 / units.rows.array) @ form.A.numbers()
-        A = A @ sp.diags_array(units.columns.array)
-        kinks = sp.eye_array(form.height, format="csc")[:, self._kinks]
-        A = sp.csc_array(sp.hstack([A, -kinks, kinks], format="csr")[self._rows])
-        height, width = A.shape
-        self._floor = np.where(np.arange(width) < form.size, -np.inf, 0.0)
-        self._ceiling = np.full(width, np.inf)
-        self._column_limits, self._row_limits = np.zeros((2, width)), np.zeros((2, height))
-        self._index, self._version = np.arange(width, dtype=np.int32), units.version
-
-        lp = highspy.HighsLp()
-        lp.num_row_, lp.num_col_, lp.col_cost_ = height, width, np.zeros(width)
-        lp.col_lower_, lp.col_upper_ = self._column_limits
-        lp.row_lower_, lp.row_upper_ = self._row_limits
-        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-        if self._highs is None:
-            self._highs = highspy.Highs()
-            for name, value in _OPTIONS.items():
-                self._highs.setOptionValue(name, value)
+@kernel
+def solve(
+    state: Floats, T: Grid, order: Indices, stairs: Grid, work: Grid, clock: int, length: int
+) -> int:
+    """Starts from the last basis. Skips `length` if it finds no optimum, unless time ran out."""
+    tableau, size = _Tableau(T, order, stairs, work), T.shape[1]
+    nonbasic, basic = slice(0, size), slice(size, len(order))
+    for position in range(len(order)):
+        _read_segment(tableau, position)
+    for turn in range(_ROUNDS):
+        _read_free(tableau)
+        values = max(peak(work[FIXED][nonbasic], True), peak(work[FREE][basic], True))
+        slopes = max(peak(work[FIXED][basic], True), peak(work[FREE][nonbasic], True))
+        if _farthest_out(work, basic, _TOLERANCE * values) >= 0:
+            offenders, keepers, sizes = basic, nonbasic, (values, slopes)
+        elif _farthest_out(work, nonbasic, _TOLERANCE * slopes) >= 0:
+            offenders, keepers, sizes = nonbasic, basic, (slopes, values)
         else:
-            self._basis = self._last_basis()
-        self._highs.passModel(lp)
-        if self._basis is not None:
-            basis = highspy.HighsBasis()
-            statuses = [list(map(highspy.HighsBasisStatus, each)) for each in self._basis]
-            basis.col_status, basis.row_status = statuses
-            self._highs.setBasis(basis)
+            state[PHASE] = PIVOTED
+            return 0
+        _shift_inside(work, keepers, _PERTURBATION * 0.1**turn * (sizes[1] or 1.0))
+        tolerances = _TOLERANCE * sizes[0], 0.5 * _TOLERANCE * sizes[1]
+        for _ in range(10 * len(order)):
+            offender = _farthest_out(work, offenders, tolerances[0])
+            if offender < 0:
+                break
+            if not _bring_in(tableau, offender, offenders, keepers, tolerances):
+                return length
+            if is_late(clock, state[DUE]):
+                _read_free(tableau)
+                state[PHASE] = PIVOTED
+                return 0
+    return length
 
-    def _last_basis(self) -> tuple[list[int], list[int]] | None:
-        basis = self._highs.getBasis()
-        if not basis.valid:
-            return None
-        return list(map(int, basis.col_status)), list(map(int, basis.row_status))
+
+@routine
+def _read_segment(tableau: _Tableau, position: int) -> None:
+    """Writes the fixed coordinate of the variable there, and the range of the free one."""
+    stairs, k = tableau.stairs, tableau.order[position]
+    segment, middle = stairs[SEGMENT, k], stairs[MIDDLE, k]
+    fixed = stairs[MIDDLE + int(segment), k]
+    if segment == 0.0:
+        low, high = stairs[LEFT, k], stairs[RIGHT, k]
+    elif stairs[LEFT, k] == stairs[RIGHT, k]:
+        low, high = -math.inf, math.inf
+    elif math.isinf(fixed):  # a variable without limits waits at zero
+        fixed, low, high = 0.0, middle, middle
+    else:
+        low, high = (-math.inf, middle) if segment < 0.0 else (middle, math.inf)
+    work = tableau.work
+    work[FIXED, position], work[_LOW, position], work[_HIGH, position] = fixed, low, high
+
+
+@routine
+def _read_free(tableau: _Tableau) -> None:
+    T, size = tableau.T, tableau.T.shape[1]
+    fixed, free = tableau.work[FIXED], tableau.work[FREE]
+    fill(free, 0.0)
+    for i in range(len(T)):
+        free[size + i] = inner(T[i], fixed)
+        if fixed[size + i] != 0.0:
+            add_multiple(free, -fixed[size + i], T[i])
+
+
+@routine
+def _read_rates(tableau: _Tableau, position: int) -> None:
+    """How the free coordinates of the other side change with the fixed one at this position."""
+    T, size, rates = tableau.T, tableau.T.shape[1], tableau.work[_RATES]
+    if position >= size:
+        scale(rates, T[position - size], -1.0)
+    else:
+        for i in range(len(T)):
+            rates[size + i] = T[i, position]
+
+
+@routine
+def _farthest_out(work: Grid, side: slice, tolerance: float) -> int:
+    """The position of the free coordinate that is farthest outside its range, or −1."""
+    free, low, high = work[FREE][side], work[_LOW][side], work[_HIGH][side]
+    found, farthest = -1, tolerance
+    for k in range(len(free)):
+        excess = max(low[k] - free[k], free[k] - high[k])
+        if excess > farthest:
+            found, farthest = side.start + k, excess
+    return found
+
+
+@routine
+def _shift_inside(work: Grid, side: slice, margin: float) -> None:
+    """Changes the problem so that this side is feasible. The next `_read_free` undoes that."""
+    free, low, high = work[FREE][side], work[_LOW][side], work[_HIGH][side]
+    for k in range(len(free)):
+        uneven = margin * (1.0 + (k * 2654435761 & 1023) / 1024)
+        inset = min(uneven, 0.5 * (high[k] - low[k]))
+        free[k] = min(max(free[k], low[k] + inset), high[k] - inset)
+
+
+@routine
+def _bring_in(
+    tableau: _Tableau, p: int, offenders: slice, keepers: slice, tolerances: tuple[float, float]
+) -> bool:
+    """One step for the offender at p, which keeps the keepers in range. False if it has no end."""
+    work = tableau.work
+    fixed, free, rates = work[FIXED], work[FREE], work[_RATES]
+    sign = 1.0 if free[p] > work[_HIGH, p] else -1.0
+    target = work[_HIGH, p] if sign > 0.0 else work[_LOW, p]
+    room, moved = _next_length(tableau, p, sign), 0.0
+    _read_rates(tableau, p)
+    while True:
+        q, step = _ratio_test(work, keepers, sign, tolerances[1])
+        if q < 0 and not room < math.inf:
+            return False
+        if q < 0 or moved + step >= room:  # p crosses a whole segment
+            add_multiple(free[keepers], sign * (room - moved), rates[keepers])
+            _move_to(tableau, p, sign)
+            return True
+        add_multiple(free[keepers], sign * step, rates[keepers])
+        moved += step
+
+        way, excess = math.copysign(1.0, sign * rates[q]), abs(free[p] - target)
+        length = _next_length(tableau, q, way)
+        _read_rates(tableau, q)
+        if length * abs(rates[p]) < excess - tolerances[0]:  # q crosses a whole segment
+            add_multiple(free[offenders], way * length, rates[offenders])
+            _move_to(tableau, q, way)
+            continue
+        change = way * excess / abs(rates[p])
+        add_multiple(free[offenders], change, rates[offenders])
+        free[q], free[p] = fixed[p] + sign * moved, fixed[q] + change
+        _advance(tableau, p, sign)
+        _advance(tableau, q, way)
+        exchange(tableau.T, tableau.order, max(p, q), min(p, q))
+        _read_segment(tableau, p)
+        _read_segment(tableau, q)
+        return True
+
+
+@routine
+def _ratio_test(work: Grid, side: slice, sign: float, tolerance: float) -> tuple[int, float]:
+    """Harris's: of the keepers that reach an end about first, the one with the largest rate."""
+    free, low, high = work[FREE][side], work[_LOW][side], work[_HIGH][side]
+    rates, longest = work[_RATES][side], math.inf
+    for k in range(len(free)):
+        if abs(rates[k]) > _LEAST_PIVOT:
+            room = high[k] - free[k] if sign * rates[k] > 0.0 else free[k] - low[k]
+            longest = min(longest, (max(room, 0.0) + tolerance) / abs(rates[k]))
+    found, step, largest = -1, math.inf, _LEAST_PIVOT
+    for k in range(len(free) if longest < math.inf else 0):
+        if abs(rates[k]) > largest:
+            room = high[k] - free[k] if sign * rates[k] > 0.0 else free[k] - low[k]
+            if room / abs(rates[k]) <= longest:
+                found, largest = side.start + k, abs(rates[k])
+                step = max(room, 0.0) / largest
+    return found, step
+
+
+@routine
+def _next_length(tableau: _Tableau, position: int, way: float) -> float:
+    """Of the next segment in that direction. The outer segments have no end."""
+    stairs, k = tableau.stairs, tableau.order[position]
+    if stairs[SEGMENT, k] == 0.0:
+        return math.inf
+    return abs(stairs[MIDDLE + int(way), k] - tableau.work[FIXED, position])
+
+
+@routine
+def _move_to(tableau: _Tableau, position: int, segment: float) -> None:
+    """From one outer segment to the other, which leaves the basis as it is."""
+    tableau.stairs[SEGMENT, tableau.order[position]] = segment
+    _read_segment(tableau, position)
+
+
+@routine
+def _advance(tableau: _Tableau, position: int, way: float) -> None:
+    segments, k = tableau.stairs[SEGMENT], tableau.order[position]
+    segments[k] = way if segments[k] == 0.0 else 0.0
+
+
+@routine
+def exchange(T: Grid, order: Indices, basic: int, nonbasic: int) -> None:
+    """Pivots, so that the variables at these two positions change places."""
+    row = T[basic - T.shape[1]]
+    pivot, row[nonbasic] = row[nonbasic], -1.0
+    scale(row, row, -1.0 / pivot)
+    for i in range(len(T)):
+        other, factor = T[i], T[i, nonbasic]
+        if factor != 0.0 and i != basic - T.shape[1]:
+            other[nonbasic] = 0.0
+            for j in range(len(row)):
+                total = other[j] + factor * row[j]
+                other[j] = 0.0 if abs(total) < _CANCELLED * abs(other[j]) else total
+    order[basic], order[nonbasic] = order[nonbasic], order[basic]

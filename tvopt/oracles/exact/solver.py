@@ -18,14 +18,15 @@ from tvopt.engine.vector import Vector, stage_of
 from tvopt.errors import DivergenceError
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact import strategy
+from tvopt.oracles.exact import highs, strategy
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.conditions import evaluate
-from tvopt.oracles.exact.elimination import plan_pivots
+from tvopt.oracles.exact.elimination import Pivots, plan_pivots
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.libraries import Libraries
 from tvopt.oracles.exact.newton import Newton
 from tvopt.oracles.exact.systems import DenseSystem
+from tvopt.oracles.exact.tableau import Tableau
 from tvopt.oracles.exact.units import Units
 from tvopt.oracles.smooth import Hessian
 from tvopt.oracles.solution import Solution
@@ -35,7 +36,6 @@ from tvopt.status import INACCURATE, INFEASIBLE, STATUSES
 _ACCURACY = 1e-6
 _USABLE = 1e-3  # the optimality of a subproblem's answer that a running method can go on from
 _BUDGET = 150  # steps of the method of multipliers; then Clarabel would have been the quicker
-_SIMPLEX_CALL, _SIMPLEX_ENTRY = 150_000, 400  # HiGHS's cost, in multiplications of a factorization
 
 
 class Unsolved(Halt):
@@ -93,9 +93,7 @@ class Solver:
         form, newton = self.form, self.newton
         size, height = form.size, form.height
         slope = form.slope + linear.scattered(np.arange(self.size), size)
-        self.pivots = None
-        if newton is not None:
-            self.pivots = plan_pivots(form, self._values, newton.system.work, is_repeated)
+        self.pivots = self._plan_pivots(is_repeated)
         units = Units(form, stage)
         self.libraries = Libraries(form, units, newton is not None)
         self.point = point = Vector.variable(np.r_[self.start, np.zeros(height)], stage)
@@ -141,10 +139,7 @@ class Solver:
         ways = []
         if self.pivots is not None:
             factors = "at each sample" if self.form.matrices_move else "once"
-            ways.append(
-                "keeps the last sample's active set, and adds or drops one constraint at a time "
-                f"until it fits; the matrices are factored {factors}"
-            )
+            ways.append(f"{self.pivots.description}; the matrices are factored {factors}")
         if self.newton is not None:
             kind = "dense" if isinstance(self.newton.system, DenseSystem) else "sparse"
             ways.append(
@@ -155,13 +150,21 @@ class Solver:
         names = ", then ".join(self.libraries.names)
         return [*lines, ("slow path", f"calls {names}, directly on these matrices")]
 
+    def _plan_pivots(self, is_repeated: bool) -> Pivots | Tableau | None:
+        if self.form.is_linear:
+            tableau = Tableau(self.form)
+            return tableau if tableau.pays(is_repeated) else None
+        if self.newton is None:
+            return None
+        return plan_pivots(self.form, self._values, self.newton.system.work, is_repeated)
+
     def _options(self) -> Array:
         form, options = self.form, np.zeros(strategy.EQUALITIES + 1)
         options[strategy.ACCURACY] = self.accuracy
         options[strategy.EQUALITIES] = form.equalities.stop
         if self.newton is not None:
             system, entries = self.newton.system, form.size + form.height + len(form.A.rows)
-            simplex = (_SIMPLEX_CALL + _SIMPLEX_ENTRY * entries) / (system.work + 20 * entries)
+            simplex = highs.work(form) / (system.work + 20 * entries)
             options[strategy.FULL_BUDGET] = min(simplex, _BUDGET) if form.is_linear else _BUDGET
             options[strategy.LEAST_DAMPING] = system.damping
         return options

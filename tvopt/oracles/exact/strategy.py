@@ -27,6 +27,7 @@ from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
     IS_SCALED,
     ATTEMPTS,  # by libraries, in this sample
     BUDGET,  # the steps left to the method of multipliers
+    IS_DOUBTFUL,  # whether what pivots left of the last sample should be made anew
     _IS_UNFINISHED,
     _HAS_STEPPED,
     _BEST,  # the rank of the best point
@@ -38,7 +39,7 @@ from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
     _WAIT,  # the samples for which it is not tried, after it has failed
     _LAST_WAIT,
     _LINE,  # where the line search's numbers start
-) = range(REFACTORED + 1, REFACTORED + 21)
+) = range(REFACTORED + 1, REFACTORED + 22)
 _LENGTH, _FLAT, _LOW, _LOW_SLOPE, _HIGH, _HIGH_SLOPE, _TRIALS = range(_LINE, _LINE + 7)
 STATE_SIZE = _TRIALS + 1
 
@@ -50,6 +51,7 @@ EVALUATE, STEP, ASK_LIBRARY = range(3)
 ACCURACY, FULL_BUDGET, LEAST_DAMPING, EQUALITIES = range(4)
 
 _ROUNDING = 4e-15
+_DRIFT = 1e-9
 _SAFELY = 1e-3  # of the accuracy: good enough even where Newton's steps cannot confirm it
 _FIRST_PATIENCE, _LATER_PATIENCE = 4, 2  # full steps that may fail to improve on the best
 _WILD = 1e3  # a merit that no later full step recovers from
@@ -71,6 +73,9 @@ def begin(state: Floats, options: Floats, deadline: float, clock: int, matrices_
     """A sample goes on from where the deadline stopped the one before."""
     is_timed = deadline < math.inf and state[IS_SCALED] != 0.0
     state[DUE] = now(clock) + deadline if is_timed else math.inf
+    has_drifted = not state[_IS_UNFINISHED] and state[OPTIMALITY] > _DRIFT
+    needed_help = state[SLOW_PATH] != 0.0 or state[_HAS_STEPPED] != 0.0
+    state[IS_DOUBTFUL] = has_drifted or needed_help or not state[IS_SCALED]
     state[STATUS], state[OPTIMALITY] = INACCURATE, math.inf
     state[_BEST] = state[_LEAST_MERIT] = math.inf
     state[SLOW_PATH] = state[ATTEMPTS] = state[_HAS_STEPPED] = 0.0
