@@ -1,0 +1,1 @@
+"""The benchmark of exact tracking: `python -m benchmarks.exact`."""
