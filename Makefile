@@ -16,9 +16,11 @@ lint: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/python examples/heating.py
+	$(BIN)/python examples/drone.py
 
 bench: .venv/installed
 	$(BENCH) benchmarks
+	$(BENCH) benchmarks.exact
 	$(BENCH) benchmarks.size
 	$(BENCH) benchmarks.network
 

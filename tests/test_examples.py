@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from examples import dispatch, heating, mpc, portfolio, sampling_rate, sparse_recovery
+from examples import dispatch, drone, heating, mpc, portfolio, sampling_rate, sparse_recovery
 
 
 def test_heating(tmp_path, capsys):
@@ -29,6 +29,16 @@ def test_mpc():
     assert positions == pytest.approx(exact, abs=0.01)
     assert positions[59] == pytest.approx(1, abs=0.01)
     assert np.abs(forces).max() == mpc.LIMIT
+
+
+def test_drone(tmp_path):
+    flight, reference, statuses = drone.main(drone.WAYPOINTS[:1], tmp_path)
+    pyplot.close("all")
+    assert statuses == ["optimal"] * drone.LEG
+    assert flight[:, drone.POSITION] == pytest.approx(reference[:, drone.POSITION], abs=1e-5)
+    assert flight[-1, drone.POSITION] == pytest.approx(drone.WAYPOINTS[0], abs=0.1)
+    assert np.abs(flight[:, drone.ROLL_AND_PITCH]).max() == pytest.approx(drone.TILT, abs=1e-6)
+    assert (tmp_path / "drone.png").exists()
 
 
 def test_dispatch():
