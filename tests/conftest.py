@@ -1,4 +1,5 @@
 import os
+import signal
 
 import cvxpy as cp
 import pytest
@@ -45,3 +46,11 @@ def pytest_runtest_setup(item):
     for release, names in FIRST_RIGHT_IN.items():
         if item.name in names and Version(cp.__version__) < Version(release):
             pytest.skip(f"plain CVXPY gets this right from {release} on")
+
+
+@pytest.fixture
+def ctrl_c():
+    """Makes SIGINT raise, also in a background job, which ignores it."""
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, former)

@@ -1,6 +1,6 @@
 """Track convex problems that change over time, one cheap step a sample."""
 
-from tvopt import theory
+from tvopt import solve_method, theory  # noqa: F401 - the first registers itself with CVXPY
 from tvopt.errors import (
     DivergenceError,
     Error,

@@ -1,15 +1,18 @@
 """`Problem`: a CVXPY model whose parameters are functions of time."""
 
 import warnings
+import weakref
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 
 from tvopt.compiler.build import compile_model
+from tvopt.compiler.changes import BoundsRecord
 from tvopt.compiler.checks import check_model
-from tvopt.compiler.leaves import BoundsRecord
+from tvopt.compiler.keys import key_of
 from tvopt.compiler.source import Source
 from tvopt.errors import ModelError, TrackingWarning
 from tvopt.methods.options import MethodOptions
@@ -45,6 +48,7 @@ class Problem:
             constraints = [constraints]
         self._source = Source(objective, tuple(constraints or ()))
         check_model(objective, self._source.constraints)
+        self._source.stamp()
         self._signals = self._read_signals({} if signals is None else signals)
 
     @classmethod
@@ -52,7 +56,9 @@ class Problem:
         """An existing `cp.Problem`, which stays as it is."""
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"Expected a cvxpy.Problem, not a {type(problem).__name__}.")
-        return cls(problem.objective, problem.constraints, signals=signals)
+        made = cls(problem.objective, problem.constraints, signals=signals)
+        made._source = replace(made._source, problem=weakref.ref(problem))
+        return made
 
     @property
     def objective(self) -> Any:
@@ -122,18 +128,18 @@ class Problem:
         return Inputs(model, self._source.parameters, self._signals)
 
     def _read_signals(self, given: Mapping[Any, Any]) -> dict[int, Any]:
-        parameters = {each.id: each for each in self._source.parameters}
+        parameters = {key_of(each): each for each in self._source.parameters}
         if not isinstance(given, Mapping):
             raise ModelError("`signals` must be a dict from parameters to their signals.")
         signals = {key: getattr(each, "signal", None) for key, each in parameters.items()}
         for parameter, signal in given.items():
-            if not isinstance(parameter, cp.Parameter) or parameter.id not in parameters:
+            if not isinstance(parameter, cp.Parameter) or key_of(parameter) not in parameters:
                 names = ", ".join(each.name() for each in parameters.values()) or "none"
                 raise ModelError(
                     f"`signals` has the key {parameter}, which is not a parameter of this problem. "
                     f"Its parameters are: {names}."
                 )
-            signals[parameter.id] = signal
+            signals[key_of(parameter)] = signal
         return {
             key: as_signal(signal, parameters[key].name())
             for key, signal in signals.items()

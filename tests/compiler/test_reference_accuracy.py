@@ -114,6 +114,7 @@ def test_a_bound_that_stands_for_none(top, options):
     np.testing.assert_allclose(found, [0.5, 2], atol=1e-9)
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_inside_scs_ends_the_run(monkeypatch):
     solve, calls = scs.solve, []
 

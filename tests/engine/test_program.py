@@ -19,6 +19,7 @@ def test_a_loop_goes_on_where_it_was_suspended():
     assert (count[0], program.runs) == (100_000, 1)
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_ends_a_long_loop_and_the_program_can_run_again():
     program, count, limit = counting(1e10)
     timer = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])

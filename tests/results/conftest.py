@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from tvopt.compiler.keys import key_of
 from tvopt.packing import Field, Packing
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
@@ -28,13 +29,16 @@ def make_run(model):
     def make(times=(0.0, 0.5, 1.0, 1.5), **changes):
         shared = {
             "times": Times.of(times),
-            "variables": [Field(model.x.id, "x", 0, (vector,)), Field(model.z.id, "z", 2, (pair,))],
+            "variables": [
+                Field(key_of(model.x), "x", 0, (vector,)),
+                Field(key_of(model.z), "z", 2, (pair,)),
+            ],
             "constraints": [
-                Field(model.limit.id, "x <= 1", 0, (vector,)),
-                Field(model.cone.id, "cone", 2, (scalar, vector)),
+                Field(key_of(model.limit), "x <= 1", 0, (vector,)),
+                Field(key_of(model.cone), "cone", 2, (scalar, vector)),
             ],
             "duals": np.arange(20.0).reshape(4, 5),
-            "omitted": [Field(model.unkept.id, "unkept", 4, (scalar,))],
+            "omitted": [Field(key_of(model.unkept), "unkept", 4, (scalar,))],
         }
         reference = Run(
             **shared,

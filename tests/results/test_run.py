@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from tvopt.compiler.keys import key_of
 from tvopt.errors import Error, ModelError
 from tvopt.packing import Field, Packing
 from tvopt.signals.times import Times
@@ -37,7 +38,7 @@ def test_results_cannot_change_the_run(make_run):
         (lambda run, m: run.value("y"), "'y' is not in this run, which has 'x', 'z'"),
         (lambda run, m: run.value(cp.Variable(2, name="x")), "another object"),
         (lambda run, m: run.value(cp.Variable(2, name="y", var_id=m.x.id)), "not in this run"),
-        (lambda run, m: run.value(m.x[0]), "Expected a CVXPY variable or its name"),
+        (lambda run, m: run.value(m.limit), "Expected a CVXPY variable or its name"),
         (lambda run, m: run.value(m.unkept), "keep= left it out"),
         (lambda run, m: run.dual(m.x <= 1), "very object"),
         (lambda run, m: run.dual(2), "position from 0 to 1"),
@@ -51,7 +52,7 @@ def test_what_is_not_in_the_run_is_refused(make_run, model, ask, message):
 
 def test_a_shared_name_is_ambiguous_but_the_variables_are_not(make_run):
     twins = [cp.Variable(name="u"), cp.Variable(name="u")]
-    fields = [Field(u.id, "u", k, (Packing.plain(()),)) for k, u in enumerate(twins)]
+    fields = [Field(key_of(u), "u", k, (Packing.plain(()),)) for k, u in enumerate(twins)]
     run = make_run(variables=fields)
     assert_array_equal(run.value(twins[1]), [1, 5, 9, 13])
     with pytest.raises(ModelError, match="'u' is ambiguous"):

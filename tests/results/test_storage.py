@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
+from tvopt.compiler.keys import key_of
 from tvopt.errors import Error, ModelError
 from tvopt.packing import Field, Packing
 from tvopt.results.storage import load
@@ -66,7 +67,7 @@ def test_the_saving_process_keeps_its_objects(make_run, model, path):
 
 def test_another_process_goes_by_names_and_positions(make_run, model, path):
     unnamed = cp.Variable(2)
-    fields = [Field(v.id, v.name(), 0, (Packing.plain((2,)),)) for v in (model.x, unnamed)]
+    fields = [Field(key_of(v), v.name(), 0, (Packing.plain((2,)),)) for v in (model.x, unnamed)]
     make_run(variables=fields).save(path)
     rewrite(path, {"process": "another"})
     run = load(path)

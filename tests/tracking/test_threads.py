@@ -1,5 +1,6 @@
 """Separate trackers work in separate threads."""
 
+import copy
 import sys
 import threading
 import warnings
@@ -68,3 +69,29 @@ def test_muting_holds_in_one_thread_alone():
         other.start()
         other.join()
     assert [str(each.message) for each in given] == ["heard"]
+
+
+@pytest.mark.parametrize("advance", [lambda each: each.step(1), lambda each: each.run([1])])
+def test_one_tracker_refuses_a_second_thread(advance):
+    x, refusals = cp.Variable(name="x"), []
+    uses = [
+        lambda: tracker.step(2),
+        lambda: tracker.run([2]),
+        lambda: tracker.value(x),
+        lambda: tracker.objective,
+        lambda: copy.deepcopy(tracker),
+    ]
+
+    def signal(t):
+        if t == 1:
+            with ThreadPoolExecutor(1) as pool:
+                refusals.extend(pool.submit(use).exception() for use in uses)
+        return float(t)
+
+    tracker = tvopt.Problem(cp.Minimize(cp.square(x - tvopt.Parameter(signal=signal)))).tracker()
+    advance(tracker)
+    assert [str(each)[:14] for each in refusals] == ["Another thread"] * len(uses)
+    assert tracker.value(x) == pytest.approx(1)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(tracker.step, 3).result()
+    assert tracker.value(x) == pytest.approx(3)

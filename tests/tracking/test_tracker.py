@@ -66,7 +66,8 @@ def test_given_values_override_a_signal_once_and_a_plain_parameter_for_good(mode
 def test_a_parameter_keeps_the_value_it_had_when_the_tracker_was_made(model):
     tracker = model.problem().tracker(tvopt.ADMM(iterations=3000, tol=1e-12))
     model.weight.value = 50.0
-    tracker.step(1.0)
+    with pytest.warns(tvopt.TrackingWarning, match="keeps the former one"):
+        tracker.step(1.0)
     model.b.value, model.weight.value = wave(8)(1.0), 0.3
     assert_matches_cvxpy(tracker, model.plain.objective, model.constraints)
 

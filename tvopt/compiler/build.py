@@ -10,6 +10,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from tvopt.compiler.constraints import add_attributes, add_constraint
 from tvopt.compiler.evaluation import LoweredMeasure
+from tvopt.compiler.keys import key_of
 from tvopt.compiler.leaves import packing_of
 from tvopt.compiler.origins import Origin, summands
 from tvopt.compiler.reader import Reader
@@ -74,7 +75,7 @@ class _Builder:
 
     def _declare(self, leaf: Any) -> Field:
         packing = packing_of(leaf)
-        return Field(leaf.id, leaf.name(), self.reader.declare(leaf, packing), (packing,))
+        return Field(key_of(leaf), leaf.name(), self.reader.declare(leaf, packing), (packing,))
 
     def _add(self, origin: Origin, read: Callable[[Any], None]) -> None:
         size = self.reader.size
@@ -108,7 +109,7 @@ class _Builder:
     def _constraint(self, constraint: Any) -> None:
         multiplier = add_constraint(self.reader, constraint, self.dual_size)
         name = f"constraint {len(self.constraints)}"
-        field = Field(constraint.id, name, self.dual_size, multiplier.parts)
+        field = Field(key_of(constraint), name, self.dual_size, multiplier.parts)
         self.constraints[id(constraint)] = field
         self.scales.append(multiplier.scale or Affine.constant(np.ones(field.size)))
         self.dual_size += field.size

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.errors import ModelError
-from tvopt.packing import Array, Field, Packing
+from tvopt.packing import Array, Packing
 
 
 def packing_of(leaf: Any) -> Packing:
@@ -70,38 +70,6 @@ def has_idle_bounds(leaf: Any) -> bool:
     return is_undeclared and leaf.bounds is not None
 
 
-class BoundsRecord:
-    """The bounds of some variables as they are now, to notice a change later."""
-
-    def __init__(self, variables: Iterable[Any]) -> None:
-        bounded = [each for each in variables if each.attributes["bounds"] is not None]
-        self._seen = [(each, _contents(each.bounds)) for each in bounded]
-
-    def changed(self) -> list[Any]:
-        return [variable for variable, seen in self._seen if _contents(variable.bounds) != seen]
-
-
-class _Identity:
-    """Compares by identity, where an expression's `==` would make a constraint."""
-
-    def __init__(self, expression: Any) -> None:
-        self.expression = expression
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.expression is self.expression
-
-
-def _contents(bounds: Any) -> Any:
-    """What the bounds hold, in a form that `==` compares."""
-    if isinstance(bounds, list | tuple):
-        return [_contents(each) for each in bounds]
-    if isinstance(bounds, cp.Expression):
-        return _Identity(bounds)
-    if bounds is None:
-        return None
-    return np.asarray(bounds.data if sp.issparse(bounds) else bounds).tobytes()
-
-
 def bounds_of(variable: Any) -> Iterator[tuple[float, Any]]:
     """Pairs that say `sign * (variable - bound) <= 0`."""
     attributes = attributes_of(variable)
@@ -127,13 +95,6 @@ def store(leaf: Any, packing: Packing, flat: Array) -> None:
     count = len(leaf.sparse_idx[0])
     data = (weights * flat[sources]).reshape(len(entries) // count, count).sum(axis=0)
     leaf.save_value(sp.coo_array((data, leaf.sparse_idx), leaf.shape), sparse_path=True)
-
-
-def store_duals(constraint: Any, field: Field, duals: Array) -> None:
-    values = field.read(duals)
-    values = [values] if len(field.parts) == 1 else values
-    for leaf, value in zip(constraint.dual_variables, values, strict=False):
-        leaf.save_value(value)
 
 
 @contextmanager

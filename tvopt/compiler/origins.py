@@ -10,6 +10,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from tvopt.compiler.keys import stands_for
 from tvopt.compiler.leaves import attributes_of
 from tvopt.compiler.notation import describe
 from tvopt.compiler.trees import walk
@@ -33,10 +34,10 @@ class Origin:
     def matches(self, chosen: Any) -> bool:
         """Whether the user means this piece, by its own object or by one written again."""
         if isinstance(chosen, cp.Constraint) or self.is_constraint:
-            return _same(chosen, self.source)
+            return is_same(chosen, self.source)
         own = _core(self.source)
         for core in map(_core, summands(chosen)):
-            if _same(core, own) or (core.args and any(node is core for node in walk([own]))):
+            if is_same(core, own) or (core.args and any(node is core for node in walk([own]))):
                 return True
         return False
 
@@ -85,7 +86,8 @@ def _core(node: Any) -> Any:
     return node
 
 
-def _same(first: Any, second: Any) -> bool:
+def is_same(first: Any, second: Any) -> bool:
+    """Whether the first is the second, or the second written again."""
     if first is second:
         return True
     if type(first) is not type(second) or len(first.args) != len(second.args):
@@ -93,5 +95,12 @@ def _same(first: Any, second: Any) -> bool:
     if isinstance(first, cp.Constant):
         return first.shape == second.shape and not (first.value != second.value).sum()
     if not first.args:
-        return first.id == second.id and first.name() == second.name()
-    return all(map(_same, first.args, second.args)) and str(first) == str(second)
+        return stands_for(first, second)
+    return all(map(is_same, first.args, second.args)) and _settings(first) == _settings(second)
+
+
+def _settings(node: Any) -> str:
+    """What it holds beside its arguments, as text."""
+    if isinstance(node, cp.Constraint):
+        return " ".join(str(getattr(node, name, None)) for name in ("axis", "alpha"))
+    return str(node)

@@ -1,6 +1,6 @@
 """The user's CVXPY model, and a private copy of it that may be given values and solved."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,15 +8,22 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from tvopt.compiler.keys import key_of
 from tvopt.compiler.leaves import store
 from tvopt.compiler.trees import bottom_up, clone, walk
 from tvopt.packing import Array, Field
+
+
+def _no_problem() -> None:
+    return None
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     objective: Any
     constraints: tuple[Any, ...]
+    # Gives the user's `cp.Problem`, while there is one. It is not kept alive, and not pickled.
+    problem: Callable[[], Any] = _no_problem
 
     @cached_property
     def nodes(self) -> list[Any]:
@@ -50,6 +57,11 @@ class Source:
         if not any(map(_is_whole_power_of_parameters, self.nodes)):
             return set()
         return found if all(unsigned(root).is_dcp() for root in roots) else set()
+
+    def stamp(self) -> None:
+        """Gives the leaves and constraints their keys, before any of them can be pickled."""
+        for each in (*self.variables, *self.parameters, *self.constraints):
+            key_of(each)
 
     def copy(self) -> "Source":
         objective, *constraints = clone([self.objective, *self.constraints])

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.keys import key_of
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.functions import LINEAR, ZERO
@@ -119,7 +121,7 @@ def _sides(model: Model, blocks: Sequence[Sequence[Any]]) -> Array:
     left = {field.key: field for field in model.variables}
     for side, variables in enumerate(blocks):
         for variable in variables:
-            field = left.pop(getattr(variable, "id", -1), None)
+            field = left.pop(key_of(variable), None) if isinstance(variable, cp.Variable) else None
             if field is None:
                 raise MethodError(
                     f"`blocks` lists {variable} twice, or it is not a variable of the problem."

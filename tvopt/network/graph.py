@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from tvopt.compiler.keys import key_of
 from tvopt.errors import ModelError
 from tvopt.results.copies import label_of
 from tvopt.results.lookup import listed
@@ -30,8 +31,8 @@ def find_channels(
     labels = {}
     for agent, mentioned in enumerate(variables):
         for variable in mentioned:
-            holders[variable.id].append(agent)
-            labels[variable.id] = variable.name()
+            holders[key_of(variable)].append(agent)
+            labels[key_of(variable)] = variable.name()
 
     allowed = None if graph is None else _neighbours(names, graph)
     channels = []

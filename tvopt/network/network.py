@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from tvopt.compiler.keys import key_of
 from tvopt.compiler.trees import add_up
 from tvopt.errors import ModelError
 from tvopt.methods.options import Method
@@ -151,9 +152,9 @@ def _signals(agents: dict[Hashable, Problem]) -> dict[Any, Any]:
     found: dict[int, tuple[Hashable, Any, Any]] = {}
     for name, problem in agents.items():
         for parameter in problem._source.parameters:
-            if (signal := problem._signals.get(parameter.id)) is None:
+            if (signal := problem._signals.get(key_of(parameter))) is None:
                 continue
-            first, _, former = found.setdefault(parameter.id, (name, parameter, signal))
+            first, _, former = found.setdefault(key_of(parameter), (name, parameter, signal))
             if not _is_same(signal, former):
                 raise ModelError(
                     f"The agents {first!r} and {name!r} give different signals to the parameter "

@@ -1,17 +1,17 @@
 """Finding a user's variable or constraint among the fields of a run."""
 
 import numbers
-import re
 import reprlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
 
+from tvopt.compiler.keys import FOREIGN_REMEDY, is_foreign, is_namesake, key_of
 from tvopt.errors import ModelError
 from tvopt.packing import Field
 
-# The key of a field whose CVXPY id belongs to another process, and so means nothing here.
+# The key of a field that stands for no CVXPY object of this process.
 FOREIGN = -1
 
 _MOST_NAMES_LISTED = 20
@@ -20,20 +20,27 @@ _MOST_NAMES_LISTED = 20
 def find_variable(
     variable: Any, recorded: Sequence[Field], omitted: Sequence[Field], *, by_name: bool
 ) -> Field:
-    """The field of a variable or its name. With `by_name`, a namesake stands for the variable."""
+    """The field of a variable or its name.
+
+    A namesake stands for a variable from another process, and with `by_name` for any.
+    """
     fields = [*recorded, *omitted]
     if isinstance(variable, str):
         name = variable
         matches = [field for field in fields if field.name == name]
     elif isinstance(variable, cp.Variable):
         name = variable.name()
-        matches = [field for field in fields if field.key == variable.id and field.name == name]
-        if by_name and not matches:
-            matches = _namesakes(variable, fields)
+        key = key_of(variable)
+        matches = [field for field in fields if field.key == key] or [
+            field
+            for field in fields
+            if (by_name or is_foreign(field.key))
+            and is_namesake(variable, field.name, field.parts[0].shape)
+        ]
     else:
         raise ModelError(
             f"Expected a CVXPY variable or its name; got {reprlib.repr(variable)}. "
-            f"The run has {_names(recorded)}; for a part of one, index the result."
+            f"The run has {_names(recorded)}."
         )
     if len(matches) > 1:
         raise ModelError(
@@ -43,6 +50,8 @@ def find_variable(
     if not matches:
         has_namesake = any(field.name == name for field in fields)
         remedy = f" Its {name!r} is another object: pass the name to get that one." * has_namesake
+        if any(is_foreign(field.key) for field in fields):
+            remedy = f" {FOREIGN_REMEDY}"
         raise ModelError(
             f"The variable {name!r} is not in this run, which has {_names(recorded)}.{remedy}"
         )
@@ -70,11 +79,11 @@ def find_constraint(constraint: Any, recorded: Sequence[Field]) -> Field:
             f"Expected a CVXPY constraint or {positions}; got {reprlib.repr(constraint)}."
         )
     for field in recorded:
-        if field.key == constraint.id:
+        if field.key == key_of(constraint):
             return field
-    if recorded[0].key == FOREIGN:
+    if is_foreign(recorded[0].key):
         raise ModelError(
-            "This run was saved by another process, so it cannot recognize constraint objects. "
+            "This run comes from another process, and cannot recognize this constraint. "
             f"Pass {positions} in the problem's list of constraints."
         )
     raise ModelError(
@@ -88,13 +97,6 @@ def listed(labels: Iterable[str], most: int = 6) -> str:
     texts = list(labels)
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
-
-
-def _namesakes(variable: Any, fields: Sequence[Field]) -> list[Field]:
-    # CVXPY's default names count the objects made so far, so they agree only by chance.
-    if re.fullmatch(rf"{cp.settings.VAR_PREFIX}\d+", variable.name()):
-        return []
-    return [f for f in fields if f.name == variable.name() and f.parts[0].shape == variable.shape]
 
 
 def _names(fields: Sequence[Field]) -> str:

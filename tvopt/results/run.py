@@ -5,8 +5,11 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.expressions import is_compound, trajectory
+from tvopt.compiler.notation import describe
 from tvopt.errors import Error, ModelError
 from tvopt.packing import Array, Field
 from tvopt.results import plots, tables
@@ -68,9 +71,11 @@ class Run:
     def value(self, variable: Any = None, *, agent: Any = None) -> Array:
         """A copy of the trajectory of a variable, or of the one so named, with time first.
 
-        A run's only variable need not be named. On a network it is the agreed estimate, and
-        `agent` gives that agent's own instead.
+        Any CVXPY expression of the variables works too. A run's only variable need not be named. On
+        a network it is the agreed estimate, and `agent` gives that agent's own instead.
         """
+        if agent is None and is_compound(variable):
+            return trajectory(variable, self._leaf_field, self._primal)
         field = self._field(variable)
         if agent is None:
             return field.read(self._primal)
@@ -89,7 +94,7 @@ class Run:
         """A DataFrame indexed by time: the metrics, or a column for each entry of `variable`."""
         if variable is None and agent is None:
             return tables.metrics_frame(self._times, self._columns)
-        name = self._field(variable).name
+        name = self._name(variable)
         return tables.trajectory_frame(self._times, name, self.value(variable, agent=agent))
 
     def summary(self) -> Any:
@@ -127,9 +132,9 @@ class Run:
         if variable is None:
             method = str(self.settings.get("method", ""))
             return plots.plot_metrics(self._times, self._columns, method, ax)
-        field = self._field(variable)
+        name, values = self._name(variable), self.value(variable)
         exact = None if self.reference is None else self.reference.value(variable)
-        return plots.plot_trajectory(self._times, field.name, field.read(self._primal), exact, ax)
+        return plots.plot_trajectory(self._times, name, values, exact, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run and its reference to one .npz file, which `tvopt.load` reads.
@@ -154,6 +159,17 @@ class Run:
         if variable is None and len(self._variables) == 1:
             return self._variables[0]
         return find_variable(variable, self._variables, self._omitted, by_name=self._is_loaded)
+
+    def _name(self, variable: Any) -> str:
+        return describe(variable) if is_compound(variable) else self._field(variable).name
+
+    def _leaf_field(self, leaf: Any) -> Field:
+        if isinstance(leaf, cp.Parameter):
+            raise ModelError(
+                f"The expression has the parameter {leaf.name()!r}, and a run records only "
+                "variables. Combine their values with your own data, or use `tracker.value`."
+            )
+        return self._field(leaf)
 
     def _explain(self) -> str | None:
         return None if self._explanation is None else str(self._explanation())

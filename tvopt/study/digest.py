@@ -17,6 +17,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.keys import STAMP
 from tvopt.packing import Field
 
 _ATOMIC = (type(None), type(...), bool, int, float, complex, str)
@@ -53,7 +54,7 @@ def _parts(value: Any) -> list[Any]:
     if type(value) in (list, tuple):
         return list(value)
     if type(value) is dict:
-        return list(value.items())
+        return [item for item in value.items() if type(item[0]) is not str or item[0] != STAMP]
     if type(value) in (set, frozenset):
         return sorted(map(digest, value))
     if isinstance(value, Field):  # CVXPY's ids and default names differ from build to build

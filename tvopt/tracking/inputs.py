@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.keys import FOREIGN_REMEDY, is_foreign, key_of, stands_for
 from tvopt.compiler.leaves import attributes_of, preserved, store, value_of
 from tvopt.errors import ModelError, SignalError
 from tvopt.model.model import Model
@@ -17,7 +18,7 @@ from tvopt.signals.times import Times
 from tvopt.signals.values import Feed, call_in_turn
 
 # Callbacks read the user's own parameters, which the trackers of all threads share.
-_LENDING_VALUES = threading.RLock()
+LENDING_VALUES = threading.RLock()
 
 
 class Samples(NamedTuple):
@@ -56,7 +57,7 @@ class Inputs:
         self.driven = [feed for feed in self.feeds.values() if feed.signal is not None]
 
     def _start_from_value(self, parameter: Any, feed: Feed) -> None:
-        with _LENDING_VALUES:
+        with LENDING_VALUES:
             value = value_of(parameter)
         if value is None:
             self.unset.add(feed.field.key)
@@ -64,14 +65,21 @@ class Inputs:
             self.theta[feed.field.span] = feed.pack(value, None)
 
     def feed_of(self, parameter: Any) -> Feed:
-        if isinstance(parameter, str):
-            named = [feed for feed in self.feeds.values() if feed.field.name == parameter]
-            if len(named) == 1:
-                return named[0]
-        elif isinstance(parameter, cp.Parameter) and parameter.id in self.feeds:
-            return self.feeds[parameter.id]
+        """That of a parameter or its name. In a model from another process, also of a namesake."""
+        is_parameter = isinstance(parameter, cp.Parameter)
+        if is_parameter and (feed := self.feeds.get(key_of(parameter))):
+            return feed
+        if is_parameter:
+            found = [each for each in self.parameters if stands_for(parameter, each)]
+        else:
+            found = [each for each in self.parameters if _is_called(each, parameter)]
+        if len(found) == 1:
+            return self.feeds[key_of(found[0])]
         names = ", ".join(feed.field.name for feed in self.feeds.values()) or "none"
-        raise ModelError(f"{parameter} is not a parameter of this problem, which has: {names}.")
+        remedy = f" {FOREIGN_REMEDY}" if any(map(is_foreign, self.feeds)) else ""
+        raise ModelError(
+            f"{parameter} is not a parameter of this problem, which has: {names}.{remedy}"
+        )
 
     def require_values(self, given: Any = ()) -> None:
         if missing := [self.feeds[key].field.name for key in self.unset if key not in given]:
@@ -148,10 +156,14 @@ class Inputs:
     @contextmanager
     def _showing(self, theta: Array) -> Iterator[None]:
         """A callback reads other parameters' `.value`, so for a moment they hold the sample's."""
-        with _LENDING_VALUES, preserved(self.parameters):
+        with LENDING_VALUES, preserved(self.parameters):
             for parameter, field in zip(self.parameters, self.model.parameters, strict=True):
                 store(parameter, field.parts[0], theta[field.span])
             yield
+
+
+def _is_called(parameter: Any, name: Any) -> bool:
+    return isinstance(name, str) and parameter.name() == name
 
 
 class _Callback:

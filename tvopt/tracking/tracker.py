@@ -1,40 +1,54 @@
 """`Tracker`: a method with its state."""
 
 import copy
+import functools
 import math
 from collections.abc import Mapping
+from threading import get_ident
 from typing import Any
 
 import numpy as np
 
-from tvopt.compiler.leaves import store_duals
-from tvopt.compiler.source import assign
+from tvopt.compiler.expressions import Expressions, is_compound
+from tvopt.compiler.unpacking import Unpacker
 from tvopt.engine.control import Halt
+from tvopt.engine.program import Program
 from tvopt.errors import Error, SignalError
 from tvopt.methods.options import MethodOptions
 from tvopt.packing import Array, Field
-from tvopt.results.lookup import find_constraint, find_variable
+from tvopt.results.lookup import find_variable
 from tvopt.results.run import Run
 from tvopt.signals.times import Times, seconds
 from tvopt.signals.values import Feed
+from tvopt.tracking.assignments import Assignments
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.explanation import Explanation
+from tvopt.tracking.fields import constraint_field, leaf_field
+from tvopt.tracking.guard import in_one_thread, in_use
+from tvopt.tracking.inputs import LENDING_VALUES
 from tvopt.tracking.running import Runner
 
 _FLOAT = np.dtype(float)
+
+Inlet = tuple[Feed, Array, Array | None]  # with its memory: flat, and shaped if that suffices
 
 
 class Tracker:
     """A method with its state, made by `Problem.tracker`.
 
-    It can be deep-copied or pickled between samples, and the copy continues bit for bit.
+    It can be deep-copied or pickled between samples, and the copy continues bit for bit. It serves
+    one thread at a time.
     """
 
     _runner_type: type[Runner] = Runner
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._variables = {field.key: field for field in driver.model.variables}
+        self._holder: int | None = None  # the thread that is using the tracker
+        pairs = zip(driver.source.variables, driver.model.variables, strict=True)
+        self._variables = {id(variable): field for variable, field in pairs}
+        self._expressions = Expressions(functools.partial(leaf_field, driver))
+        self._assignments = Assignments(driver)
         self._unlink()
 
     @property
@@ -43,33 +57,39 @@ class Tracker:
         return self._driver.method
 
     @property
+    @in_one_thread
     def status(self) -> str | None:
         """What the last sample's decision is worth, such as "optimal" or "infeasible"."""
         return self._driver.status()
 
     @property
+    @in_one_thread
     def optimality(self) -> float | None:
         """How far the optimality conditions are from holding, free of units; 0 at a solution."""
         return self._driver.optimality()
 
     @property
+    @in_one_thread
     def objective(self) -> float | None:
         """The objective of the decision at the last sample; None before the first."""
         stepper = self._driver.stepper
         return None if stepper is None else stepper.measure()[0]
 
     @property
+    @in_one_thread
     def violation(self) -> float | None:
         """The decision's largest violation of a constraint; None before the first sample."""
         stepper = self._driver.stepper
         return None if stepper is None else stepper.measure()[1]
 
     @property
+    @in_one_thread
     def residual(self) -> float | None:
         """‖T(s) − s‖ of the last step; None before the first."""
         return self._column("residual")
 
     @property
+    @in_one_thread
     def error_bound(self) -> float | None:
         """A proven bound on ‖x − x*‖ at the last sample, or None where theory gives none."""
         stepper = self._driver.stepper
@@ -80,27 +100,42 @@ class Tracker:
         """Takes the sample at time `t`. `values` maps parameters to values, ahead of their signals.
 
         A parameter without a signal keeps a value given here. If the step fails, the tracker is
-        as it was before.
+        as it was before. After Ctrl-C it has taken the whole sample, or none of it.
         """
-        driver = self._driver
-        former = stepper = driver.stepper
+        driver, assignments = self._driver, self._assignments
         now = t if type(t) is float and t - t == 0.0 else seconds(t)
+        thread = get_ident()
+        if self._holder is not None:
+            raise in_use(self._holder)
+        self._holder = thread  # as in `in_one_thread`, whose call would take too long here
+        former = stepper = driver.stepper
         try:
+            if driver.taken >= assignments.due or assignments.record.was_assigned():
+                assignments.check(values)
             if stepper is None or stepper is not self._linked or not self._write(t, values):
                 self._write_slowly(t, values)
             if self._clock is not None:
                 self._clock[0] = now
-            self._run()
+            self._program.run()
         except Halt as halt:
             error = driver.explain_halt(halt, t)
             driver.abandon_sample(former)
             raise error from None
         except BaseException:
-            driver.abandon_sample(former)
+            # Ctrl-C is served when the program returns, which may be after its commit.
+            if self._program.runs == self._runs:
+                driver.abandon_sample(former)
+            else:
+                self._runs += 1
+                driver.taken += 1
             raise
-        driver.taken += 1
-        if driver.taken >= driver.review_due:
-            driver.review()
+        else:
+            self._runs += 1
+            driver.taken += 1
+            if driver.taken >= driver.review_due:
+                driver.review()
+        finally:
+            self._holder = None
 
     def run(
         self,
@@ -125,17 +160,33 @@ class Tracker:
         An error or Ctrl-C carries the samples finished so far as its `partial` attribute.
         """
         options = {"reference_options": reference_options, "metrics": metrics, "keep": keep}
-        runner = self._runner_type(self._driver, Times.of(times), reference=reference, **options)
-        return runner.run(progress)
+        thread = get_ident()
+        if self._holder is not None:
+            raise in_use(self._holder)
+        self._holder = thread
+        try:
+            self._assignments.check()
+            runner = self._runner_type(
+                self._driver, Times.of(times), reference=reference, **options
+            )
+            return runner.run(progress)
+        finally:
+            self._holder = None
 
     def value(self, variable: Any) -> Array:
-        """A copy of the present decision for a variable, or for the one so named."""
-        return self._field(variable).read(self._held("x"))
+        """A copy of the present decision for a variable, or for the one so named.
+
+        Any CVXPY expression of the variables and the last sample's parameters works too.
+        """
+        if (field := self._variables.get(id(variable))) is not None:
+            return field.read(self._held("x"))
+        return self._evaluate(variable, self._held("x"))
 
     def dual(self, constraint: Any) -> Any:
         """A copy of a constraint's multiplier, in CVXPY's shape and sign."""
-        return find_constraint(constraint, self._driver.model.constraints).read(self._held("duals"))
+        return constraint_field(self._driver, constraint).read(self._held("duals"))
 
+    @in_one_thread
     def forecast(self, variable: Any, t: Any = None) -> Array:
         """The decision anticipated for time `t`, by default the next sample at the last spacing.
 
@@ -144,15 +195,26 @@ class Tracker:
         stepper = self._driver.stepper
         if stepper is None:
             return self.value(variable)
-        return self._field(variable).read(stepper.forecast(None if t is None else seconds(t)))
+        return self._evaluate(variable, stepper.forecast(None if t is None else seconds(t)))
 
+    @in_one_thread
     def unpack(self) -> None:
-        """Writes the decision and the multipliers into the CVXPY variables and constraints."""
-        source, model = self._driver.source, self._driver.model
-        assign(source.variables, model.variables, self._held("x"))
-        for constraint, field in zip(source.constraints, model.constraints, strict=True):
-            store_duals(constraint, field, self._held("duals"))
+        """Writes the last sample into the CVXPY variables, constraints and parameters.
 
+        The model of `Problem.from_cvxpy` also gets its `value` and `status`. A decision that is not
+        verified is "optimal_inaccurate" there.
+        """
+        stepper = self._driver.stepper
+        self._unpacker.write_point(self._held("x"), self._held("duals"))
+        if stepper is None:
+            self._unpacker.erase_outcome()
+            return
+        with LENDING_VALUES:
+            self._unpacker.write_parameters(stepper.parameters())
+        self._assignments.forget()
+        self._unpacker.write_outcome(self.status, stepper.measure()[0])
+
+    @in_one_thread
     def explain(self) -> Explanation:
         """As `Problem.explain`, with the constants and the step at the last sample."""
         return self._driver.explainer()()
@@ -160,19 +222,27 @@ class Tracker:
     def __repr__(self) -> str:
         return f"<Tracker by {self._driver.settings['method']}, after {self._driver.taken} samples>"
 
+    @in_one_thread
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._driver,)
+        return _unpickled, (type(self), self._driver)
 
+    @in_one_thread
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tracker":
         return type(self)(self._driver.copy())
 
     def __copy__(self) -> "Tracker":
         return copy.deepcopy(self)
 
+    @functools.cached_property
+    def _unpacker(self) -> Unpacker:
+        return Unpacker(self._driver.source, self._driver.model)
+
+    def _evaluate(self, wanted: Any, x: Array) -> Array:
+        if is_compound(wanted):
+            return self._expressions.value(wanted, x, self._driver.standing)
+        return self._field(wanted).read(x)
+
     def _field(self, variable: Any) -> Field:
-        field = self._variables.get(getattr(variable, "id", None))  # type: ignore[arg-type]
-        if field is not None and field.name == variable.name():
-            return field
         return find_variable(variable, self._driver.model.variables, (), by_name=False)
 
     def _column(self, name: str) -> float | None:
@@ -180,7 +250,9 @@ class Tracker:
         return value if value is not None and math.isfinite(value) else None
 
     def _held(self, name: str) -> Array:
-        driver = self._driver
+        driver, holder = self._driver, self._holder
+        if holder is not None and holder != get_ident():
+            raise in_use(holder)
         if driver.is_sampling:
             raise Error(
                 "A signal cannot read the tracker during `run`, which samples signals ahead of "
@@ -190,19 +262,23 @@ class Tracker:
 
     def _unlink(self) -> None:
         self._linked: Any = None
+        self._program, self._runs = Program(()), 0
 
     def _link(self) -> None:
         """Looks up, once for each stepper, everything that a step touches."""
-        stepper = self._linked = self._driver.started
-        self._run = stepper.program.run
+        self._linked = None
+        stepper, inputs = self._driver.started, self._driver.inputs
+        self._program, self._runs = stepper.program, stepper.program.runs
         self._clock = None if stepper.clock is None else stepper.clock.array
-        self._inlets: dict[int, tuple[Feed, Array, Array | None]] = {}
+        self._inlets: dict[Feed, Inlet] = {}
         for feed, view in zip(stepper.feeds, stepper.inputs, strict=True):
             shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None
-            self._inlets[feed.field.key] = feed, view.array, shaped
+            self._inlets[feed] = feed, view.array, shaped
         self._driven = [each for each in self._inlets.values() if each[0].signal is not None]
-        if self._driver.inputs.callbacks:
-            self._linked = None
+        pairs = zip(inputs.parameters, inputs.feeds.values(), strict=True)
+        self._own_inlets = {id(parameter): self._inlets.get(feed) for parameter, feed in pairs}
+        if not inputs.callbacks:
+            self._linked = stepper
 
     def _write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
         """Puts a sample into the stepper's memory, unless that takes the general path."""
@@ -210,7 +286,9 @@ class Tracker:
             return False
         overridden = []
         for parameter, value in values.items() if values else ():
-            inlet = self._inlets.get(getattr(parameter, "id", -1))
+            inlet = self._own_inlets.get(id(parameter)) or self._inlets.get(
+                self._driver.inputs.feed_of(parameter)
+            )
             if inlet is None:
                 return False
             feed, flat, shaped = inlet
@@ -253,3 +331,8 @@ class Tracker:
         for feed, view in zip(driver.started.feeds, driver.started.inputs, strict=True):
             view.array[:] = theta[feed.field.span]
         self._link()
+
+
+def _unpickled(kind: type[Tracker], driver: Driver) -> Tracker:
+    """Kernels write to their arrays, and joblib, for one, hands out shared or read-only maps."""
+    return kind(driver.copy())

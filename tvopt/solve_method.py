@@ -1,0 +1,161 @@
+"""`model.solve(method="tvopt")`: exact tracking behind CVXPY's own interface."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+
+import cvxpy as cp
+
+from tvopt.compiler.changes import BoundsRecord, contents_of
+from tvopt.compiler.leaves import value_of
+from tvopt.errors import MethodError, ModelError, TrackingWarning
+from tvopt.methods.exact import Exact
+from tvopt.muting import muted
+from tvopt.problem import Problem
+
+_OPTIONS = [field.name for field in dataclasses.fields(Exact)]
+# They say how CVXPY would get to an answer, and so cannot change one that is verified.
+_WITHOUT_EFFECT = {"warm_start", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex"}
+_OTHER_KINDS = {"gp", "qcp", "nlp", "requires_grad"}
+_MOST_LOOPS = 4  # of one model, each with its own options
+
+
+class _NotDCP(ModelError, cp.error.DCPError):
+    """Existing loops catch CVXPY's errors."""
+
+
+class _NoValue(ModelError, cp.error.ParameterError):
+    """Likewise."""
+
+
+def solve(
+    model: Any,
+    solver: Any = None,
+    *,
+    verbose: bool = False,
+    enforce_dpp: bool = False,
+    **options: Any,
+) -> float:
+    """Solves a `cp.Problem` at its parameters' present values, starting from its last solution.
+
+    `options` are those of `Exact`. CVXPY's `solver` and `warm_start` are accepted, and not used.
+    """
+    options = _exact_options(options) if options else options
+    if enforce_dpp and not model.is_dpp():
+        raise cp.error.DPPError("The problem is not DPP, which enforce_dpp=True demands.")
+    if not model.variables():
+        return model.solve()
+    loops = getattr(model, "_tvopt_loops", None)
+    if loops is None or loops.bounds.changed():
+        loops = model._tvopt_loops = _Loops(model)
+    loops.with_options(options).solve()
+    if verbose:
+        milliseconds = 1e3 * model.solver_stats.solve_time
+        print(f"tvopt: {model.status}, with the value {model.value:.6g}, in {milliseconds:.3g} ms")
+    return model.value
+
+
+def _exact_options(given: dict[str, Any]) -> dict[str, Any]:
+    accepted = {
+        *_OPTIONS,
+        *_WITHOUT_EFFECT,
+        *(name for name in _OTHER_KINDS if not given.get(name)),
+    }
+    if refused := [name for name in given if name not in accepted]:
+        raise MethodError(
+            f'solve(method="tvopt") does not take {", ".join(f"`{name}`" for name in refused)}. '
+            f"It solves DCP problems, with the options {', '.join(_OPTIONS)}. Remove the argument, "
+            "or else `method`."
+        )
+    return {name: value for name, value in given.items() if name in _OPTIONS}
+
+
+class _Loops:
+    """What is compiled for a model. The model holds it, and its copies and pickles get None."""
+
+    def __init__(self, model: Any) -> None:
+        try:
+            self._problem = Problem.from_cvxpy(model)
+        except ModelError as refusal:
+            raise refusal if model.is_dcp() else _NotDCP(*refusal.args) from None
+        self._problem._signals = {}  # CVXPY reads `.value` alone
+        self.bounds = BoundsRecord(self._problem._source.variables)
+        self._loops: list[tuple[dict[str, Any], _Loop]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def with_options(self, options: dict[str, Any]) -> "_Loop":
+        for known, loop in self._loops:
+            if known == options:
+                return loop
+        loop = _Loop(self._problem, Exact(**options))
+        self._loops = [(options, loop), *self._loops[: _MOST_LOOPS - 1]]
+        return loop
+
+
+class _Loop:
+    """A tracker that is given the parameters' values at each sample.
+
+    Coefficients are left out for as long as they keep their first values, since constant matrices
+    make quicker programs.
+    """
+
+    def __init__(self, problem: Problem, method: Exact) -> None:
+        parameters, model = problem._source.parameters, problem._model
+        _require_values(parameters)
+        self._tracker, self._method = problem.tracker(method), method
+        self._tracker._assignments.stop()
+        self._moving, self._resting = [], []
+        for parameter, field in zip(parameters, model.parameters, strict=True):
+            if field in model.coefficients and not isinstance(parameter, cp.CallbackParam):
+                self._resting.append((parameter, contents_of(value_of(parameter))))
+            else:
+                self._moving.append(parameter)
+        self._has_woken_some = False
+
+    def solve(self) -> None:
+        began, tracker = time.perf_counter(), self._tracker
+        if self._resting:
+            self._wake_changed()
+        values = {each: value_of(each) for each in self._moving}
+        if any(value is None for value in values.values()):
+            _require_values(self._moving)
+        with muted():  # CVXPY tells of an infeasible sample by its status alone
+            tracker.step(tracker._driver.taken, values)
+        status, unpacker, stepper = tracker.status, tracker._unpacker, tracker._driver.started
+        if status in ("infeasible", "unbounded"):
+            unpacker.erase_point()
+        else:
+            unpacker.write_point(stepper.x.array, stepper.duals.array)
+            unpacker.project()
+        unpacker.write_outcome(status, stepper.measure()[0], time.perf_counter() - began)
+        if status == "inaccurate" and self._method.deadline is None:
+            warnings.warn(
+                "Solution may be inaccurate: no solver reached the accuracy. Loosen `accuracy`, or "
+                "rescale the model.",
+                TrackingWarning,
+                stacklevel=4,
+            )
+
+    def _wake_changed(self) -> None:
+        """Each change builds the program again, so the second one wakes all that still rest."""
+        changed = [first != contents_of(value_of(each)) for each, first in self._resting]
+        if not any(changed):
+            return
+        resting, self._resting = self._resting, []
+        for (parameter, first), has_changed in zip(resting, changed, strict=True):
+            if has_changed or self._has_woken_some:
+                self._moving.append(parameter)
+            else:
+                self._resting.append((parameter, first))
+        self._has_woken_some = True
+
+
+def _require_values(parameters: list[Any]) -> None:
+    if missing := [each.name() for each in parameters if value_of(each) is None]:
+        raise _NoValue(f"The parameter {', '.join(missing)} has no value. Set its `.value`.")
+
+
+cp.Problem.register_solve("tvopt", solve)

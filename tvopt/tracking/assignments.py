@@ -1,0 +1,68 @@
+"""The warning that a tracker does not see what is assigned to a parameter's `.value`."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tvopt.compiler.changes import ValueRecord
+from tvopt.compiler.leaves import value_of
+from tvopt.errors import SignalError, TrackingWarning
+from tvopt.packing import Array
+from tvopt.signals.values import Feed
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.inputs import LENDING_VALUES
+
+_LONGEST_WAIT = 4096  # samples
+
+
+class Assignments:
+    """A step asks `record.was_assigned()`, and calls `check` then, or when that is `due`."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver, inputs = driver, driver.inputs
+        pairs = list(zip(inputs.parameters, inputs.feeds.values(), strict=True))
+        self._feeds = {id(parameter): feed for parameter, feed in pairs}
+        unfed = [parameter for parameter, feed in pairs if feed.signal is None]
+        with LENDING_VALUES:
+            self.record = ValueRecord(unfed)
+        self.due = 0
+
+    def stop(self) -> None:
+        self.record, self.due = ValueRecord([]), sys.maxsize
+
+    def forget(self) -> None:
+        """Takes the present values as seen."""
+        self.record.take_changed()
+
+    def check(self, given: Any = None) -> None:
+        """Warns, once, of a new value that neither the tracker holds nor the sample is `given`."""
+        driver, inputs = self._driver, self._driver.inputs
+        if self.due <= driver.taken:
+            self.due = driver.taken + min(max(driver.taken, 1), _LONGEST_WAIT)
+        with LENDING_VALUES:
+            changed = {self._feeds[id(p)]: value_of(p) for p in self.record.take_changed()}
+        for parameter in given if changed and isinstance(given, Mapping) else ():
+            changed.pop(inputs.feed_of(parameter), None)
+        for feed, value in changed.items():
+            is_refused_anyway = driver.stepper is None and feed.field.key in inputs.unset
+            if not (value is None or is_refused_anyway or _is_held(value, feed, driver.standing())):
+                self.stop()
+                name = feed.field.name
+                warnings.warn(
+                    f"The `.value` of parameter {name!r} has changed, but this tracker keeps the "
+                    f"former one. Pass it, as in `tracker.step(t, {{{name}: value}})`, or call "
+                    '`model.solve(method="tvopt")`, which reads it.',
+                    TrackingWarning,
+                    stacklevel=3,
+                )
+                return
+
+
+def _is_held(value: Any, feed: Feed, theta: Array) -> bool:
+    try:
+        return np.allclose(feed.pack(value, None), theta[feed.field.span], rtol=1e-14, atol=0)
+    except SignalError:
+        return False

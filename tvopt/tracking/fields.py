@@ -1,0 +1,36 @@
+"""Finds a user's leaf or constraint in a tracker's vectors."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from tvopt.compiler.keys import is_foreign
+from tvopt.compiler.origins import is_same
+from tvopt.errors import ModelError
+from tvopt.packing import Field
+from tvopt.results.lookup import find_constraint, find_variable
+from tvopt.tracking.driver import Driver
+
+
+def leaf_field(driver: Driver, leaf: Any) -> Field:
+    if not isinstance(leaf, cp.Parameter):
+        return find_variable(leaf, driver.model.variables, (), by_name=False)
+    feed = driver.inputs.feed_of(leaf)
+    if driver.stepper is None and (
+        feed.signal is not None or feed.field.key in driver.inputs.unset
+    ):
+        raise ModelError(f"The parameter {leaf.name()} has no value before the first sample.")
+    return feed.field
+
+
+def constraint_field(driver: Driver, constraint: Any) -> Field:
+    """For a model from another process, the constraint may also have been written again."""
+    fields = driver.model.constraints
+    try:
+        return find_constraint(constraint, fields)
+    except ModelError:
+        pairs = zip(driver.source.constraints, fields, strict=True)
+        twins = {f for own, f in pairs if is_foreign(f.key) and is_same(constraint, own)}
+        if len(twins) != 1:
+            raise
+        return twins.pop()
