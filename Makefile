@@ -4,10 +4,13 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # These two settings, where present, would hold OpenBLAS to an older processor's kernels.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python -m
 
-.PHONY: test lint demo bench
+.PHONY: test test-oldest lint demo bench
 
 test: .venv/installed
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
+
+test-oldest: .venv-oldest/installed
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels $(ONE_THREAD) .venv-oldest/bin/pytest -q -n auto
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -21,10 +24,18 @@ demo: .venv/installed
 bench: .venv/installed
 	$(BENCH) benchmarks
 	$(BENCH) benchmarks.exact
+	$(BENCH) benchmarks.unchanged_loop
 	$(BENCH) benchmarks.size
 	$(BENCH) benchmarks.network
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# Each dependency at the very release that pyproject.toml names as its lower bound.
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -nE 's/.*"([a-z-]+)(\[[a-z]+\])?>=([0-9a-z.]+)".*/\1==\3/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable ".[dev]"
 	touch $@
