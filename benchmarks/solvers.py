@@ -93,6 +93,7 @@ class DAQP(Solver):
 
     _EQUALITY = 5  # active and immutable
     _ELIMINATION = 0  # of equalities: left to DAQP
+    _PROXIMAL_BELOW = 1e-8  # its own end of the loop for a singular Hessian is quicker, but rough
 
     def _set_up(self, tolerance: float) -> None:
         first = _constraints(self.form, 0)
@@ -105,6 +106,8 @@ class DAQP(Solver):
             "time_limit": _MOST_SECONDS,
             "eq_reduction": self._ELIMINATION,
         }
+        if tolerance < self._PROXIMAL_BELOW:
+            self.solver.settings = {"eta_prox": tolerance}
         flag, _ = self.solver.setup(**self._data(0, _EVERYTHING), sense=sense)
         if flag < 0:
             raise cp.SolverError(f"DAQP's setup ended with {flag}.")

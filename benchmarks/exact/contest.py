@@ -19,6 +19,7 @@ from benchmarks.replay import Recording
 from benchmarks.tools import Loop, Tool
 
 REPEATS = 3
+_REPLAY_SECONDS = 1.0  # no further replay begins after so long
 _TOLERANCES = [10.0**-digits for digits in range(2, 15)]
 _GRACE = 20  # samples whose time a tool may spend before it can be dropped
 _HOPELESS_SECONDS = 1.0  # a tool that is wrong after so long on the first sample is not retried
@@ -160,5 +161,7 @@ def _score(label: str, taken: list[Outcome]) -> Score:
 
 
 def _timed(entry: _Entry, recording: Recording) -> Score:
-    seconds = [entry.make().time(len(recording)) for _ in range(REPEATS)]
-    return replace(entry.score, seconds=np.min(seconds, axis=0))
+    replays = [entry.score.seconds]
+    while len(replays) <= REPEATS and np.sum(replays[1:]) < _REPLAY_SECONDS:
+        replays.append(entry.make().time(len(recording)))
+    return replace(entry.score, seconds=np.min(replays, axis=0))
