@@ -7,17 +7,22 @@ from benchmarks.replay import Recording
 from benchmarks.tools import Loop
 
 _SAMPLES = 10
+_LARGE = 1000  # entries of the decision
 
 
 def disagreement(recording: Recording) -> float:
     """The worst error, by the oracle, of the nearest other solver at some evenly spread samples.
 
-    An interior-point method loses digits on a degenerate sample, and DAQP is slow on a large
-    one, so DAQP is asked only where Clarabel is not close.
+    Clarabel loses digits on degenerate samples and in bad units. Where it is not close, PIQP is
+    asked too on an LP, and DAQP on a QP that is small enough for dense matrices.
     """
     model, tables = recording.problem, recording.tables
+    is_large = recording.x.size > _LARGE
     others = [Loop(model, tables, cp.CLARABEL, 1e-12 if model.is_qp() else 1e-11)]
-    others += [Loop(model, tables, cp.DAQP, 1e-11)] * model.is_qp()
+    if model.is_lp():
+        others.append(Loop(model, tables, cp.PIQP, 1e-11))
+    elif model.is_qp() and not is_large:
+        others.append(Loop(model, tables, cp.DAQP, 1e-11))
 
     def nearest(k: int) -> float:
         least = np.inf
@@ -27,5 +32,5 @@ def disagreement(recording: Recording) -> float:
                 least = min(least, recording.error(k, other.values(recording.scored)))
         return least
 
-    count = 1 if recording.x.size > 1000 else _SAMPLES
+    count = 1 if is_large else min(_SAMPLES, len(recording.checked))
     return max(nearest(part[-1]) for part in np.array_split(recording.checked, count))
