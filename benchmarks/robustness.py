@@ -15,7 +15,7 @@ def worst_in_other_units(case: Case) -> float:
     """The largest error with the cost, `x` or a constraint times 1e±4, over the usual one."""
     errors = []
     for factor in (1e-4, 1e4):
-        for model, x, unit in _in_other_units(case, factor):
+        for model, x, unit in in_other_units(case.workload.problem, case.workload.x, factor):
             errors.append(_error(case, model, x, "auto", unit))
     return max(errors) / _error(case, case.workload.problem, case.workload.x, "auto")
 
@@ -54,11 +54,13 @@ def _error(case: Case, model: cp.Problem, x: cp.Variable, method: Any, unit: flo
     return case.error(unit * run.value(x)[case.checked])
 
 
-def _in_other_units(case: Case, factor: float) -> Iterator[tuple[cp.Problem, cp.Variable, float]]:
-    model, x = case.workload.problem, case.workload.x
+def in_other_units(
+    model: cp.Problem, x: cp.Variable, factor: float
+) -> Iterator[tuple[cp.Problem, cp.Variable, float]]:
+    """The model with its cost, `x` or a constraint scaled; what stands for `x`, and its unit."""
     yield cp.Problem(factor * model.objective, model.constraints), x, 1.0
 
-    y = cp.Variable(x.shape, PSD=x.attributes["PSD"])
+    y = cp.Variable(x.shape, **{name: True for name, on in x.attributes.items() if on})
 
     def rewritten(node: Any) -> Any:
         if node is x:

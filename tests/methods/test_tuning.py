@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tvopt
-from benchmarks import workloads
+from benchmarks import tuning, workloads
 from tests.support import wave
 
 TIMES = 0.005 * np.arange(600)
@@ -101,3 +101,96 @@ def test_a_penalty_tuned_on_an_idle_sample_is_corrected(kind):
     x, b = cp.Variable(10), tvopt.Parameter(30, signal=lambda t: (t >= 0) * 1e4 * wave(30)(t))
     problem = tvopt.Problem(cp.Minimize(cp.norm1(A @ x - b) + cp.norm(x)))
     assert error(problem, x, kind(), np.r_[-1.0, TIMES[1:]]) < 3 * error(problem, x, kind())
+
+
+def problem_of(workload):
+    return tvopt.Problem.from_cvxpy(workload.problem, workload.signals)
+
+
+@pytest.mark.parametrize("kind", [tvopt.ADMM, tvopt.DouglasRachford])
+def test_slack_limits_cost_no_lag(kind):
+    arm = tuning.arm()
+    jacobian, wish = arm.signals.values()
+    exact = [
+        np.linalg.solve(J.T @ J + 1e-4 * np.eye(5), J.T @ wish(t))
+        for t in arm.times
+        for J in [jacobian(t)]
+    ]
+    found = problem_of(arm).track(arm.times, kind()).value(arm.x)
+    np.testing.assert_allclose(found[300:], exact[300:], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [tvopt.ADMM, tvopt.DouglasRachford])
+@pytest.mark.parametrize("matrix_moves", [False, True])
+def test_limits_that_come_into_play_end_the_light_penalty_at_once(kind, matrix_moves):
+    x, b = cp.Variable(10), tvopt.Parameter(30, signal=lambda t: t * wave(30)(t))
+    gain = tvopt.Parameter(signal=lambda t: 1 + 0.1 * np.sin(t)) if matrix_moves else 1.0
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(gain * A @ x - b)), [cp.abs(x) <= 0.2])
+    run = problem.track(TIMES, kind(), reference=10)
+    errors = run.to_frame().error.dropna()
+    assert errors.iloc[:5].max() < 1e-6
+    assert abs(run.value(x)[-1]).max() == 0.2
+    assert errors.max() < 0.02
+
+    tracker = problem.tracker(kind())
+    for t in TIMES:
+        tracker.step(t)
+    np.testing.assert_array_equal(tracker.value(x), run.value(x)[-1])
+
+
+def test_a_certificate_spans_a_light_penalty_and_its_end():
+    x, b = cp.Variable(10), tvopt.Parameter(30, signal=lambda t: t * wave(30)(t))
+    gain = tvopt.Parameter(signal=lambda t: 1 + 0.1 * np.sin(t))
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(gain * A @ x - b)), [cp.abs(x) <= 0.2])
+    run = problem.track(TIMES[::10], "admm", reference=True)
+    assert run.certificate().holds
+    frame = run.to_frame()
+    assert not (frame.error > frame.error_bound + 1e-7).any()
+
+
+def test_a_weight_that_drops_does_not_meet_a_light_penalty():
+    x, b = cp.Variable(3), tvopt.Parameter(3, signal=lambda t: 5 + wave(3)(t))
+    weight = tvopt.Parameter(nonneg=True, signal=lambda t: 1.0 if t < 2.5 else 0.5)
+    gain = tvopt.Parameter(signal=lambda t: 1 + 0.1 * np.sin(t))
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(gain * x - b) + weight * cp.norm1(x)))
+    assert problem.track(TIMES, "admm").value(x).max() < 10
+
+
+def test_a_cone_with_small_data_converges_as_any_other():
+    def at_rest(gain):
+        workload = tuning.beamformer(gain)
+        return problem_of(workload).track(np.zeros(2000)).value(workload.x)
+
+    workload = tuning.beamformer(1.0)
+    exact = problem_of(workload).reference([0.0]).value(workload.x)[0]
+    usual = at_rest(1.0)
+    for gain in (1e-3, 1e-5):
+        found = at_rest(gain)
+        np.testing.assert_allclose(found[-1], exact, atol=1e-3)
+        assert np.linalg.norm(found[50] - exact) < 3 * np.linalg.norm(usual[50] - exact)
+
+
+def trading_sizes():
+    """At t = 0 the columns of a matrix swap sizes a hundredfold apart, and its norm stays."""
+    sizes = np.tile([1.0, 0.01], 5)
+    scale = tvopt.Parameter(10, signal=lambda t: sizes if t >= 0 else sizes[::-1])
+    x, b = cp.Variable(10), tvopt.Parameter(30, signal=wave(30))
+    cost = cp.sum_squares(A @ cp.multiply(scale, x) - 3 * b)
+    return tvopt.Problem(cp.Minimize(cost), [cp.abs(cp.multiply(sizes, x)) <= 0.3]), x
+
+
+@pytest.mark.parametrize("method", ["admm", "douglas_rachford", "forward_backward"])
+def test_entries_that_trade_sizes_are_scaled_again(method):
+    problem, x = trading_sizes()
+    assert error(problem, x, method, np.r_[-1.0, TIMES[1:]]) < 2 * error(problem, x, method)
+
+
+@pytest.mark.parametrize("kind", [tvopt.ADMM, tvopt.DouglasRachford])
+def test_moving_matrices_are_retuned_with_no_new_trace(kind):
+    tracker = trading_sizes()[0].tracker(kind(predict=1))
+    tracker.step(-1.0)
+    stepper = tracker._driver.stepper
+    first = stepper.tuning
+    tracker.run(TIMES)
+    assert tracker._driver.stepper is stepper
+    assert stepper.tuning is not first

@@ -100,7 +100,7 @@ class Certifier:
             state=splitting.state_name,
             rate=float((readings.rate**readings.steps).max()) if contracts else None,
             drift=float(drifts.max()),
-            alpha=float(self._alpha(readings).max()),
+            alpha=float(self._alpha(readings, longest).max()),
             accuracy=float(whole.defect.max()),
             step_rate=float(readings.rate.max()) if contracts else 1.0,
             gain=float(readings.gain.max()) if "error" in joined else 0.0,
@@ -119,15 +119,15 @@ class Certifier:
             if np.isfinite(readings.gain).all():
                 error = self.error[rows.start : rows.stop]
                 claims["error"] = theorems.decision(readings, claims["tracking"], error)
-        averaged = Averaged(readings, self._alpha(readings))
+        averaged = Averaged(readings, self._alpha(readings, rows))
         claims |= {"mean_residual": averaged.mean_residual(), "practical": averaged.practical()}
         if self.splitting.descends and np.isfinite(readings.gap_before[1:]).all():
             claims["objective"] = averaged.objective()
         return claims
 
-    def _alpha(self, readings: Reading) -> Array:
-        relaxation = self.trail.stretches[0].tuning.relaxation
-        return self.splitting.alpha(readings.stride, relaxation)
+    def _alpha(self, readings: Reading, rows: range) -> Array:
+        tuning = [each.tuning for each in self.trail.stretches if each.first <= rows.start][-1]
+        return self.splitting.alpha(readings.stride, tuning.relaxation)
 
     def _check_bound(self, readings: Reading) -> None:
         outside = np.flatnonzero(readings.excluded > _EXCLUDED)

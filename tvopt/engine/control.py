@@ -82,6 +82,13 @@ def store_row(table: Grid, cursor: float, x: Floats) -> None:
 
 
 @kernel
+def stop_if(count: Floats, flag: float) -> None:
+    """Makes this row the last of a loop that `next_row` closes."""
+    if flag:
+        count[0] = 0.0
+
+
+@kernel
 def next_row(cursor: Floats, count: float, length: int) -> int:
     cursor[0] += 1
     return length if cursor[0] < count else 0

@@ -15,10 +15,10 @@ from tvopt.functions import ZERO
 from tvopt.methods.admm_rates import BlockAnalysis, Side
 from tvopt.methods.blocks import Blocks, compiler_blocks, user_blocks
 from tvopt.methods.options import Method, as_tuple
-from tvopt.methods.penalty import PenaltySplitting
-from tvopt.methods.rates import Analysis
+from tvopt.methods.penalty import PenaltyRecursion, PenaltySplitting
+from tvopt.methods.rates import Analysis, number
 from tvopt.methods.scaling import row_stiffness, stiffness
-from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
+from tvopt.methods.splitting import Outcome, Point, Splitting, Tuning
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
@@ -26,7 +26,6 @@ from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.intervals import report
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
-from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
 
 
@@ -53,13 +52,13 @@ class ADMM(Method):
         return ADMMSplitting(self, model, blocks, by_compiler=self.blocks is None)
 
 
-class ADMMRecursion(Recursion):
+class ADMMRecursion(PenaltyRecursion):
     """The shadow of y is z. Then p = y + λBz, and a step is Douglas-Rachford's on the dual."""
 
-    def __init__(self, splitting: "ADMMSplitting", values: Values, step: Vector, metric: Array):
-        self.splitting, self.values = splitting, values
+    def __init__(self, splitting: "ADMMSplitting", values: Values, tuning: Tuning) -> None:
+        super().__init__(splitting, values, tuning)
         self.blocks = blocks = splitting.blocks
-        self.step, self.rho = step, (step * metric).stored()
+        self.rho = self.traced.steps
         self.A = values.matrix(blocks.A, blocks.x_size)
         self.B = values.matrix(blocks.B, blocks.z_size)
         self.c = -values.vector(blocks.coupling.argument)
@@ -78,15 +77,13 @@ class ADMMRecursion(Recursion):
 
     def decide(self, y: Vector, z: Solution, x: Solution) -> Solution:
         def duals(size: int) -> Vector:
-            p = y + self.rho * (self.B @ z.x)
+            p = self.dual_part(y, z.x)
             return x.duals(size) + z.duals(size) + report(p, self.blocks.coupling.targets, size)
 
         return Solution(self.blocks.unknowns(x.x, z.x), duals)
 
-    def analysis(self, tuning: Tuning) -> Analysis:
-        splitting = self.splitting
-        sides, z_first = (splitting.sides, splitting.smooth_sides), bool(splitting.method.bound)
-        return BlockAnalysis(*sides, self.values, tuning, self.step, z_first)
+    def dual_part(self, y: Vector, z: Vector) -> Vector:
+        return y + self.rho * (self.B @ z)
 
 
 class TextbookRecursion(ADMMRecursion):
@@ -147,6 +144,7 @@ class BoundedRecursion(ADMMRecursion):
 
 class ADMMSplitting(PenaltySplitting):
     state_name = "y"
+    penalty_exponent = 1
     contracts_if = "one block is smooth and strongly convex, and its matrix has full row rank"
 
     def __init__(self, method: Method, model: Model, blocks: Blocks, by_compiler: bool) -> None:
@@ -182,9 +180,14 @@ class ADMMSplitting(PenaltySplitting):
             return f"the coupling has {self.state_size} rows, and {side.name} {side.size} unknowns"
         return ""
 
-    def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
+    def trace(self, values: Values, tuning: Tuning) -> PenaltyRecursion:
         kind = TextbookRecursion if self.is_textbook else ADMMRecursion
-        return (BoundedRecursion if self.method.bound else kind)(self, values, step, metric)
+        return (BoundedRecursion if self.method.bound else kind)(self, values, tuning)
+
+    def analysis(self, values: Values, tuning: Tuning) -> Analysis:
+        assert tuning.step is not None
+        sides, z_first = (self.sides, self.smooth_sides), bool(self.method.bound)
+        return BlockAnalysis(*sides, values, tuning, number(tuning.step), z_first)
 
     def equilibrate(self, values: Values) -> Array:
         blocks, coupling = self.blocks, self.blocks.coupling.argument
@@ -192,8 +195,7 @@ class ADMMSplitting(PenaltySplitting):
             rows, scales = blocks.A, stiffness(self.terms, self.model.size, values)
         else:
             rows, scales = coupling, stiffness(blocks.terms, blocks.size, values, coupling)
-        ties = connected_parts(self.state_size, self.f.ties(), self.g.ties())
-        return self._metric(row_stiffness(rows, scales, values), ties)
+        return self._metric(row_stiffness(rows, scales, values, self.ties), self.ties)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         z = self.blocks.z_at(np.r_[x, np.zeros(self.model.size - len(x))], values)

@@ -11,10 +11,10 @@ from tvopt.engine.vector import Vector
 from tvopt.functions import ZERO
 from tvopt.methods.choosing import chosen_terms, closed_split
 from tvopt.methods.options import Method
-from tvopt.methods.penalty import PenaltySplitting
+from tvopt.methods.penalty import PenaltyRecursion, PenaltySplitting
 from tvopt.methods.rates import Analysis, Contraction, number, reflection_rate, smooth_spectrum
 from tvopt.methods.scaling import row_stiffness, stiffness
-from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
+from tvopt.methods.splitting import Point, Splitting, Tuning
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
@@ -23,7 +23,6 @@ from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import Smooth
 from tvopt.oracles.solution import Solution
-from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
 
 _UNTOUCHED_BY_G = 100.0  # where g is absent, a longer step only brings f's minimizer nearer
@@ -48,12 +47,10 @@ class DouglasRachford(Method):
         return ReflectionSplitting(self, model)
 
 
-class ReflectionRecursion(Recursion):
-    def __init__(
-        self, splitting: "ReflectionSplitting", values: Values, step: Vector, metric: Array
-    ) -> None:
-        self.splitting, self.values = splitting, values
-        self.step, steps = step, (step * metric).stored()
+class ReflectionRecursion(PenaltyRecursion):
+    def __init__(self, splitting: "ReflectionSplitting", values: Values, tuning: Tuning) -> None:
+        super().__init__(splitting, values, tuning)
+        steps = self.traced.steps
         self.prox_f = splitting.f.trace_prox(values, steps)
         self.prox_g = splitting.g.trace_prox(values, steps)
         self.shadow_moves = values.moves(splitting.g.terms.arrays)
@@ -68,14 +65,15 @@ class ReflectionRecursion(Recursion):
     def decide(self, z: Vector, shadow: Solution, solved: Solution) -> Solution:
         return Solution(shadow.x, lambda size: shadow.duals(size) + solved.duals(size))
 
-    def analysis(self, tuning: Tuning) -> Analysis:
-        return partial(self.splitting.contraction, self.values, tuning, self.step)
+    def dual_part(self, z: Vector, u: Vector) -> Vector:
+        return z - u
 
 
 class ReflectionSplitting(PenaltySplitting):
     """The state has the model's unknowns, then those of terms that had to be lifted."""
 
     state_name = "z"
+    penalty_exponent = -1
     contracts_if = "f or g is both smooth and strongly convex in every variable"
 
     def __init__(self, method: DouglasRachford, model: Model) -> None:
@@ -106,25 +104,32 @@ class ReflectionSplitting(PenaltySplitting):
             return ""
         return f"f {self._roughness(self.pieces['f']) or 'is empty'}"
 
-    def contraction(
-        self, values: Values, tuning: Tuning, step: Vector, thorough: bool
-    ) -> Contraction:
+    @property
+    def priced(self) -> Array:
+        return self.g.terms.columns(self.state_size)
+
+    def analysis(self, values: Values, tuning: Tuning) -> Analysis:
+        return partial(self.contraction, values, tuning)
+
+    def contraction(self, values: Values, tuning: Tuning, thorough: bool) -> Contraction:
+        assert tuning.step is not None
         scale = np.sqrt(tuning.metric)
         pieces = [Smooth(each, self.state_size, values) for each in self.smooth_pieces]
         curvatures = [smooth_spectrum(each, scale, thorough) for each in pieces]
-        rate = reflection_rate(step, curvatures, tuning.relaxation)
+        rate = reflection_rate(number(tuning.step), curvatures, tuning.relaxation)
         # x is the prox of g at z, and a prox is nonexpansive.
         after = number(scale[: self.model.user_size].max())
         return Contraction(rate, before=number(0.0), after=after)
 
-    def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion:
-        return ReflectionRecursion(self, values, step, metric)
+    def trace(self, values: Values, tuning: Tuning) -> PenaltyRecursion:
+        return ReflectionRecursion(self, values, tuning)
 
     def equilibrate(self, values: Values) -> Array:
         columns = stiffness(self.terms, self.model.size, values)
-        metric = 1 / np.r_[columns, row_stiffness(self.rows, columns, values)]
-        metric[~self.g.terms.columns(self.state_size)] *= _UNTOUCHED_BY_G
-        return self._metric(metric, connected_parts(self.state_size, self.f.ties(), self.g.ties()))
+        rows = row_stiffness(self.rows, columns, values, self.ties[self.model.size :])
+        metric = 1 / np.r_[columns, rows]
+        metric[~self.priced] *= _UNTOUCHED_BY_G
+        return self._metric(metric, self.ties)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         x = np.r_[x, np.zeros(self.model.size - len(x))]

@@ -18,25 +18,23 @@ def iterate(
     stage: Stage,
 ) -> Outcome:
     """Traces s ← Π(s + relaxation · (T(s) − s)), `method.iterations` times or until `tol`."""
-    count = Vector(np.ones(1))
+    count, relaxation = Vector(np.ones(1)), recursion.relaxation(tuning)
     if method.iterations > 1:
         state, shadow, count = (_copy(each, stage) for each in (state, shadow, Vector.zeros(1)))
     state, mark = state.stored(), stage.mark()
 
     image, solved = recursion.advance(state, shadow)
-    image = state + tuning.relaxation * (image - state)
+    image = state + relaxation * (image - state)
     following = recursion.confine(image, method).stored()
     next_shadow = recursion.shadow(following)
     next_shadow.x.stored()
-    residual = following.distance(state) / tuning.relaxation
+    residual = following.distance(state) / relaxation
 
     if method.iterations > 1:
         # The tolerance is in the method's own norm, where no entry hides another.
-        weights = 1.0 if method.tol is None else tuning.metric**-0.5
+        weights = 1.0 if method.tol is None else recursion.weights(tuning).sqrt()
         size = following * weights
-        change = (
-            residual if method.tol is None else size.distance(state * weights) / tuning.relaxation
-        )
+        change = residual if method.tol is None else size.distance(state * weights) / relaxation
         tol = -1.0 if method.tol is None else float(method.tol)
         with stage.guarded(
             skip_if_done, count.view, method.iterations, change.view, size.view, tol

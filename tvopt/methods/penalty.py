@@ -9,15 +9,24 @@ is the lag that the same λ would have behind a solution that drifts in that dir
 import math
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from tvopt.engine.program import Program
+from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector, assign
+from tvopt.functions import ZERO
+from tvopt.methods.compliance import LIGHT_PENALTY, ComplianceProbe
 from tvopt.methods.iteration import iterate
-from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
+from tvopt.methods.rates import Analysis, number
+from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
+from tvopt.methods.traced_tuning import IdleTuning, TracedTuning
+from tvopt.model.affine import Affine
 from tvopt.model.values import Values
+from tvopt.oracles.smooth import is_quadratic
+from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
 
 _RELAXATION = 1.6
@@ -29,20 +38,65 @@ _SETTLED = 3.0  # a guess that changes λ by less than this factor is the last
 _RACES = 3  # each may double or halve λ
 _WINNING_MARGIN = 0.95
 
-_WORTH_RETUNING, _LARGEST_RETUNING = 10.0, 100.0  # factors of λ
-_HALF_LIFE = 256  # samples, or one longer stretch; a brief lull must not outweigh the start
-_ROUNDING = 1e-11
+_IDLE_LAG = 1e-8  # samples, where the multipliers stand still
+ROUNDING = 1e-11  # of a part of the state, beside the whole
+
+
+class Parts(NamedTuple):
+    """The sizes of the two parts of a state, in the method's norm."""
+
+    primal: float
+    dual: float
+
+
+class PenaltyRecursion(Recursion):
+    """Its steps are `traced.steps`, which a tracker may be able to change between samples."""
+
+    def __init__(self, splitting: "PenaltySplitting", values: Values, tuning: Tuning) -> None:
+        assert tuning.step is not None
+        self.splitting, self.values, self.step = splitting, values, number(tuning.step)
+        is_live = splitting.adapts and values.moves(splitting.system_coefficients)
+        stage = values.tape.sample if is_live else None
+        self.traced = TracedTuning(tuning, stage, partial(splitting.analysis, values))
+
+    @abstractmethod
+    def dual_part(self, state: Vector, shadow: Vector) -> Vector:
+        """What the multipliers add to a state."""
+
+    def weights(self, tuning: Tuning) -> Vector:
+        return self.traced.weights
+
+    def relaxation(self, tuning: Tuning) -> Vector | float:
+        return self.traced.relaxation if self.traced.is_live else tuning.relaxation
+
+    def analysis(self, tuning: Tuning) -> Analysis:
+        return self.traced.analysis(tuning)
+
+    def watch_idle_multipliers(self, outcome: Outcome, stage: Stage) -> Vector | None:
+        """Traces a flag that is set when they move. None if the tuning is never an idle one."""
+        if not self.traced.may_idle:
+            return None
+        flag = Vector.variable(np.zeros(1), stage)
+        dual_part = self.dual_part(outcome.state, outcome.shadow.x)
+        self.traced.check_idle(flag, dual_part, outcome.state, stage)
+        return flag
 
 
 class PenaltySplitting(Splitting):
+    """The first of its minimizers is that of f, with the penalty ρ = λ ** `penalty_exponent`."""
+
     tunes_on_a_sample = True
+    penalty_exponent: int
 
     @abstractmethod
-    def recursion(self, values: Values, step: Vector, metric: Array) -> Recursion: ...
+    def trace(self, values: Values, tuning: Tuning) -> PenaltyRecursion: ...
+
+    @abstractmethod
+    def analysis(self, values: Values, tuning: Tuning) -> Analysis: ...
 
     @abstractmethod
     def equilibrate(self, values: Values) -> Array:
-        """A metric in which λ = 1 is a fair start, if the cost has any curvature."""
+        """A metric in which λ = 1 is a fair start."""
 
     @abstractmethod
     def balance(
@@ -50,20 +104,101 @@ class PenaltySplitting(Splitting):
     ) -> tuple[float, float]:
         """The sizes a and b of the two parts of a state a + λb."""
 
-    def trace(self, values: Values, tuning: Tuning) -> Recursion:
-        return self.recursion(values, Vector(np.array([tuning.step])), tuning.metric)
+    @property
+    def priced(self) -> Array:
+        """The entries of the state that can have a multiplier."""
+        return np.ones(self.state_size, dtype=bool)
+
+    @cached_property
+    def ties(self) -> Array:
+        """Labels that agree for entries of the state which must take the same step."""
+        return connected_parts(self.state_size, *(each.ties() for each in self.minimizers))
+
+    @property
+    def adapts(self) -> bool:
+        """Whether λ follows the run. That might move the fixed point out of a bounding set."""
+        return self.method.step is None and self.method.bound is None
+
+    @cached_property
+    def is_cheap(self) -> bool:
+        size = sum(len(term.argument.values) for term in self.terms)
+        return size <= _LARGEST_CHEAP and not self.needs_inner_solve
+
+    @cached_property
+    def system_coefficients(self) -> list[Affine]:
+        """If one of these moves, each sample factors f's linear system anyway."""
+        return [*self.minimizers[0].terms.coefficients, self.minimizers[0].penalty]
+
+    def tuning(self, metric: Array, step: float) -> Tuning:
+        return Tuning(metric, step, self.method.relaxation or _RELAXATION)
+
+    def probe(self, theta: Array) -> ComplianceProbe | None:
+        """For this sample and all others. None unless f is a quadratic under equalities."""
+        f, model = self.minimizers[0], self.model
+        if not all(is_quadratic(term) or term.function == ZERO for term in f.terms):
+            return None
+        moving = np.zeros(len(theta), dtype=bool)
+        for field in model.coefficients:
+            moving[field.span] = True
+        return ComplianceProbe(f, Values(model, theta, model.slots.downstream(moving)))
+
+    def idle_tuning(
+        self, probe: ComplianceProbe | None, metric: Array, dual: Array, values: Values
+    ) -> IdleTuning | None:
+        """For multipliers that stay at `dual`. None unless f alone has one minimizer.
+
+        A step then leaves a share ρc/(1 + ρc) of the error, for a compliance c. A single
+        multiplier that does move is served best by ρc = 1.
+        """
+        power, is_priced = self.penalty_exponent, dual.any()
+        # The prox of g divides by the penalty, and so would magnify a change in one of its weights.
+        if is_priced and any(term.weight.has_slots for term in self.minimizers[1].terms):
+            return None
+        compliance = probe.measure(values.theta, metric**power, self.priced) if probe else None
+        if compliance is None:
+            return None
+        # It also magnifies the rounding of the multipliers, unless they are zero.
+        lightest = LIGHT_PENALTY if is_priced else compliance.lightest_penalty
+        penalty = _IDLE_LAG ** (1 / self.method.iterations) / compliance.greatest
+        tuning = Tuning(metric, max(penalty, lightest) ** power)
+        dual_part, _ = self.encode(Point(self.origin.primal, dual), tuning, values)
+        return IdleTuning(
+            metric,
+            tuning.step,
+            self.method.relaxation or 1.0,
+            dual=dual,
+            dual_part=dual_part,
+            fallback=compliance.mean**-power,
+        )
+
+    def parts(self, point: Point, tuning: Tuning, values: Values) -> Parts:
+        assert tuning.step is not None
+        a, b = self.balance(*point, tuning.metric, values)
+        root = math.sqrt(tuning.step)
+        if self.penalty_exponent > 0:
+            return Parts(primal=b * root, dual=a / root)
+        return Parts(primal=a / root, dual=b * root)
+
+    @cached_property
+    def origin(self) -> Point:
+        model = self.model
+        x, duals = np.zeros(model.user_size), np.zeros(model.dual_size)
+        return Point(*map(np.zeros_like, self.point_at(x, duals, Values(model, model.generic))))
 
     def _tune(self, values: Values) -> Tuning:
-        tuning = Tuning(self.equilibrate(values), 1.0, self.method.relaxation or _RELAXATION)
-        size = sum(len(term.argument.values) for term in self.terms)
-        is_cheap = size <= _LARGEST_CHEAP and not self.needs_inner_solve
-        step = self._guess(tuning, values, _STEPS_TO_SOLVE if is_cheap else _TRIAL_STEPS)
-        if is_cheap and self.method.bound is None:
-            step = self._race(step, tuning, values)
-        return replace(tuning, step=step)
+        metric = self.equilibrate(values)
+        most = _STEPS_TO_SOLVE if self.is_cheap else _TRIAL_STEPS
+        step, is_idle = self._guess(self.tuning(metric, 1.0), values, most)
+        if is_idle and self.adapts:
+            idle = self.idle_tuning(self.probe(values.theta), metric, self.origin.dual, values)
+            if idle is not None:
+                return idle
+        if self.is_cheap and self.adapts:
+            step = self._race(step, self.tuning(metric, step), values)
+        return self.tuning(metric, step)
 
-    def _guess(self, tuning: Tuning, values: Values, most: int) -> float:
-        """Balances the way from zero to the solution."""
+    def _guess(self, tuning: Tuning, values: Values, most: int) -> tuple[float, bool]:
+        """Balances the way from zero to the solution. Also says if that has no multipliers."""
         step, direction = 1.0, 0.0
         for _ in range(_GUESSES):
             trial = _Trial(self, replace(tuning, step=step), values)
@@ -72,15 +207,16 @@ class PenaltySplitting(Splitting):
             if not _is_lopsided(a, b, step):
                 factor = a / (step * b)
             elif not math.isfinite(a + b) or (has_arrived and not trial.creeps(most)):
-                return step
+                parts = self.parts(trial.point(), trial.tuning, values)
+                return step, parts.dual <= ROUNDING * parts.primal
             else:  # only one part has moved so far, and too slowly
                 factor = _STRIDE if a > step * b else 1 / _STRIDE
             if 1 / _SETTLED < factor < _SETTLED:
-                return step * factor
+                return step * factor, False
             if math.log(factor) * direction < 0:
-                return step * math.sqrt(factor)
+                return step * math.sqrt(factor), False
             step, direction = step * factor, math.log(factor)
-        return 1.0  # one part runs off, so this sample has no solution to learn from
+        return 1.0, False  # one part runs off, so this sample has no solution to learn from
 
     def _race(self, step: float, tuning: Tuning, values: Values) -> float:
         first = _Trial(self, replace(tuning, step=step), values)
@@ -111,9 +247,8 @@ class _Trial:
 
     def __init__(self, splitting: PenaltySplitting, tuning: Tuning, values: Values) -> None:
         self.splitting, self.tuning, self.values = splitting, tuning, values
-        model, traced = splitting.model, Values(splitting.model, values.theta)
-        origin = splitting.point_at(np.zeros(model.user_size), np.zeros(model.dual_size), values)
-        start = splitting.encode(Point(*map(np.zeros_like, origin)), tuning, values)
+        traced = Values(splitting.model, values.theta)
+        start = splitting.encode(splitting.origin, tuning, values)
         stage, recursion = traced.tape.iteration, splitting.trace(traced, tuning)
         self._state, self._shadow = (Vector.variable(each, stage) for each in start)
         method = replace(splitting.method, iterations=1, bound=None)
@@ -141,7 +276,7 @@ class _Trial:
     def creeps(self, steps: int) -> bool:
         """Whether the state goes on at a steady speed. Then it has far to go, however slowly."""
         _, first, second = (self._stretch(steps // 3) for _ in range(3))
-        return second > _SLOWING * first + _ROUNDING
+        return second > _SLOWING * first + ROUNDING
 
     def point(self) -> Point:
         state, shadow = self._state.array, self._shadow.array
@@ -156,35 +291,6 @@ class _Trial:
         return float(np.linalg.norm(state - former) / (np.linalg.norm(state) or 1.0))
 
 
-class Odometer:
-    """How far each part of a running state has gone, with the older stretches fading."""
-
-    def __init__(self, splitting: PenaltySplitting) -> None:
-        self.splitting = splitting
-        self._travel: Array | None = None
-
-    def review(
-        self, tuning: Tuning, then: Point, now: Point, samples: int, values: Values
-    ) -> Tuning:
-        """The same tuning, unless it is so far out of balance that another is worth a pause."""
-        assert tuning.step is not None
-        whole = np.array(self.splitting.balance(*now, tuning.metric, values))
-        if self._travel is None:
-            self._travel = whole
-            return tuning
-        stretch = now.primal - then.primal, now.dual - then.dual
-        lengths = self.splitting.balance(*stretch, tuning.metric, values)
-        self._travel = 0.5 ** min(1.0, samples / _HALF_LIFE) * self._travel + lengths
-        a, b = self._travel * (1.0, tuning.step)
-        if min(a, b) <= _ROUNDING * (whole @ (1.0, tuning.step)):
-            return tuning
-        if max(a / b, b / a) < _WORTH_RETUNING:
-            return tuning
-        # Not all the way, since a race may have had its reasons to leave the balance.
-        factor = min(max(a / b * (0.5 if a > b else 2.0), 1 / _LARGEST_RETUNING), _LARGEST_RETUNING)
-        return replace(tuning, step=tuning.step * float(factor))
-
-
 def _is_lopsided(a: float, b: float, step: float) -> bool:
     """Whether one part of a + λb is only rounding beside the other."""
-    return not min(a, step * b) > _ROUNDING * (a + step * b)
+    return not min(a, step * b) > ROUNDING * (a + step * b)

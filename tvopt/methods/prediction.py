@@ -37,14 +37,20 @@ class Predictor:
     def __init__(self, order: int, weights: Array, stage: Stage) -> None:
         self.order, self.weights, self.stage = order, weights, stage
         self.now = Vector.variable(np.zeros(1), stage)
-        control = np.zeros(_LIMIT + 2)
-        control[_TIME], control[_PATIENCE:_LIMIT], control[_LIMIT:] = (
-            np.nan,
-            _LEAST_PATIENCE,
-            np.inf,
-        )
-        self.control = Vector.variable(control, stage)
+        self.control = Vector.variable(np.zeros(_LIMIT + 2), stage)
         self._trends: list[tuple[Vector, Vector, Vector]] = []
+        self.restart(weights)
+
+    def restart(self, weights: Array) -> None:
+        """Forgets the past, for a state that has been given new scales."""
+        self.weights[:] = weights
+        control = self.control.array
+        control[:] = 0.0
+        control[_TIME] = np.nan
+        control[_PATIENCE:_LIMIT] = _LEAST_PATIENCE
+        control[_LIMIT:] = np.inf
+        for _, slope, bend in self._trends:
+            slope.array[:] = bend.array[:] = 0.0
 
     def follow(self, held: Vector) -> Vector:
         """Traces where `held` is expected to be now."""

@@ -101,6 +101,13 @@ class Recursion(ABC):
         assert not isinstance(method.bound, str)
         return state if method.bound is None else method.bound._project(state)
 
+    def weights(self, tuning: Tuning) -> Vector:
+        """Of the squared entries of a state, in the norm in which T is averaged."""
+        return Vector(1 / tuning.metric)
+
+    def relaxation(self, tuning: Tuning) -> Vector | float:
+        return tuning.relaxation
+
     @property
     def stride(self) -> Vector:
         """λM of the gradient step, or 0 if there is none."""
@@ -120,7 +127,7 @@ class Recursion(ABC):
         It went from within a/(1 − L) + b of the fixed point to within a/(1 − L) + c.
         """
         views = (each.view for each in (witness, outcome.before, outcome.image, outcome.state))
-        stage.emit(_testify, *views, 1 / tuning.metric)
+        stage.emit(_testify, *views, self.weights(tuning).view)
 
 
 class Splitting(ABC):

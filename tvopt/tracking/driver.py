@@ -79,6 +79,11 @@ class Driver(ABC):
         return self.stepper
 
     @property
+    def is_review_due(self) -> bool:
+        request = self.started.review_request
+        return self.taken >= self.review_due or (request is not None and bool(request.array[0]))
+
+    @property
     def samples_before_review(self) -> int:
         return max(1, self.review_due - self.taken)
 

@@ -4,6 +4,7 @@ A sample leaves a witness: three numbers that say how far its last step went. Th
 turn them into a bound may take eigenvalues, so they are not even traced until they are needed.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -53,10 +54,26 @@ class Gauge:
             former._former = None
         self._former = former._former or former
 
+    def retune(self, tuning: Tuning, analysis: Analysis) -> None:
+        """Goes on in another norm. It still answers for the last sample in the former one."""
+        if self._is_unread:
+            former = copy.copy(self)
+            former._programs, former._former = {}, None
+            former.bound, former._witness, former._state = (
+                Vector.variable(each.array, self._tape.iteration)
+                for each in (self.bound, self._witness, self._state)
+            )
+            self._settle(math.nan)
+            self._former = former
+        self._tuning, self._programs = tuning, {}
+        self._analysis = self._analysis and analysis
+
     def lose_parameters(self) -> None:
         """The last sample's coefficients were overwritten, so an unread witness proves nothing."""
         if self._is_unread:
             self._settle(math.nan)
+        elif self._former is not None and self._former._tape is self._tape:
+            self._former.lose_parameters()
 
     @property
     def _is_unread(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.engine.control import Halt, load_row, next_row, store_row
+from tvopt.engine.control import Halt, load_row, next_row, stop_if, store_row
 from tvopt.engine.program import Instruction, Program, View
 from tvopt.errors import MethodError
 from tvopt.packing import Array
@@ -100,11 +100,17 @@ class Runner:
         # What was held when each sample arrived: the last decision, or the forecast.
         held = np.empty_like(x) if self.comparison else None
         cursor, limit = np.zeros(1), np.zeros(1)
-        taken, stepper, program = driver.taken, None, None
+        taken = driver.taken
+        stepper, revision, program = None, 0, None
         try:
             while cursor[0] < samples.length:
-                if program is None or stepper is not driver.stepper:
+                if (
+                    program is None
+                    or stepper is not driver.stepper
+                    or revision != driver.started.revision
+                ):
                     stepper = driver.started
+                    revision = stepper.revision
                     program = self._link(stepper, samples, rows, (x, duals, held), cursor, limit)
                 start = int(cursor[0])
                 limit[0] = min(samples.length, start + driver.samples_before_review)
@@ -122,7 +128,7 @@ class Runner:
                     if cursor[0] < limit[0]:
                         driver.abandon_sample(stepper)
                 driver.seconds_per_sample = spent / (cursor[0] - start)
-                if driver.taken >= driver.review_due:
+                if driver.is_review_due:
                     driver.review()
         finally:
             self.done = first + int(cursor[0])
@@ -164,6 +170,8 @@ class Runner:
         body += [
             Instruction(store_row, block, cursor, view) for block, view in stores if block.size
         ]
+        if stepper.review_request is not None:
+            body.append(Instruction(stop_if, limit, stepper.review_request.view))
         return Program([*body, Instruction(next_row, cursor, limit, -len(body) - 1)])
 
     def _loads(self, stepper: Stepper, samples: Samples) -> list[tuple[View, Array]]:

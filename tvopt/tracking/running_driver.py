@@ -47,13 +47,15 @@ class RunningDriver(Driver):
 
     def review(self) -> None:
         stepper = self.started
+        if stepper.review_request is not None:
+            stepper.review_request.array[0] = 0.0
         values = Values(self.model, stepper.theta())
         position = stepper.position(values)
         tuning = self.watch.look(
             self.taken, stepper.tuning, position.point, values, stepper.coefficients_move
         )
         self.review_due = self.watch.due
-        if tuning is not stepper.tuning:
+        if tuning is not stepper.tuning and not stepper.retune(tuning, position.point, values):
             self._replace(self._stepper(tuning, values.theta, stepper.feeds, position))
 
     def explainer(self) -> Callable[[], Explanation]:

@@ -12,6 +12,7 @@ from tvopt.errors import DivergenceError
 from tvopt.functions import NONPOS, ZERO
 from tvopt.methods.bounds import Ball, Box, count_activity
 from tvopt.methods.iteration import iterate
+from tvopt.methods.penalty import PenaltyRecursion
 from tvopt.methods.prediction import Predictor
 from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
 from tvopt.model.values import LARGEST, Alarm, Values
@@ -61,8 +62,10 @@ class RunningStepper(Stepper):
         )
         self.gauge = Gauge(splitting, tuning, values, self.state, self.x)
         recursion = splitting.trace(values, tuning)
-        weights = tuning.metric**-0.5
-        self.predictor = Predictor(method.predict, weights, stage) if method.predict else None
+        self._traced = recursion.traced if isinstance(recursion, PenaltyRecursion) else None
+        self.predictor = None
+        if method.predict:
+            self.predictor = Predictor(method.predict, tuning.metric**-0.5, stage)
         state, shadow = self._begin(recursion, values)
         outcome = iterate(recursion, state, shadow, method, tuning, stage)
         decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
@@ -100,6 +103,8 @@ class RunningStepper(Stepper):
             self.clock = self.predictor.now
             self.predictor.learn(state, outcome.state, x)
         self.gauge.watch(recursion, outcome)
+        if isinstance(recursion, PenaltyRecursion):
+            self.review_request = recursion.watch_idle_multipliers(outcome, stage)
         for target, source in updates:
             assign(target, source, stage)
         self.commit = values.tape.cut()
@@ -119,6 +124,20 @@ class RunningStepper(Stepper):
         super().inherit(former)
         assert isinstance(former, RunningStepper)
         self.gauge.inherit(former.gauge)
+
+    def retune(self, tuning: Tuning, point: Point, values: Values) -> bool:
+        """Goes on from `point` with no new trace. False if the tuning is compiled in."""
+        if self._traced is None or not self._traced.is_live:
+            return False
+        state, shadow = self.splitting.encode(point, tuning, values)
+        self.gauge.retune(tuning, self._traced.analysis(tuning))
+        self._traced.set(tuning)
+        self.state.array[:], self.shadow.array[:] = state, shadow
+        if self.predictor:
+            self.predictor.restart(tuning.metric**-0.5)
+        self.tuning = tuning
+        self.revision += 1
+        return True
 
     def position(self, values: Values) -> Position:
         state, shadow, x, duals = (

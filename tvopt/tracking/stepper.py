@@ -32,6 +32,8 @@ class Stepper:
         measurement, metrics: Instructions between the two, and what they add to the record.
         anticipation, anticipated: Likewise, for the decision held as the sample arrives.
         clock: Where the sample's time goes, if the method needs it.
+        review_request: Where a commit may put a 1, to have the driver review it at once.
+        revision: Counts the retunings made in place, after which a loop is linked again.
     """
 
     x: Vector
@@ -44,6 +46,8 @@ class Stepper:
     anticipation: list[Instruction]
     anticipated: View
     clock: Vector | None = None
+    review_request: Vector | None = None
+    revision = 0
 
     def __init__(self, model: Model, theta: Array, feeds: Sequence[Feed]) -> None:
         self.model, self.compiled, self.feeds = model, theta, list(feeds)

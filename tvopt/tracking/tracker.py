@@ -132,7 +132,8 @@ class Tracker:
         else:
             self._runs += 1
             driver.taken += 1
-            if driver.taken >= driver.review_due:
+            request = self._request
+            if driver.taken >= driver.review_due or (request is not None and request[0]):
                 driver.review()
         finally:
             self._holder = None
@@ -270,6 +271,7 @@ class Tracker:
         stepper, inputs = self._driver.started, self._driver.inputs
         self._program, self._runs = stepper.program, stepper.program.runs
         self._clock = None if stepper.clock is None else stepper.clock.array
+        self._request = None if stepper.review_request is None else stepper.review_request.array
         self._inlets: dict[Feed, Inlet] = {}
         for feed, view in zip(stepper.feeds, stepper.inputs, strict=True):
             shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from tvopt.methods.penalty import Odometer, PenaltySplitting
+from tvopt.methods.retuning import retuner_for
 from tvopt.methods.splitting import Point, Splitting, Tuning
-from tvopt.model.model import Model
+from tvopt.methods.traced_tuning import IdleTuning
 from tvopt.model.values import Alarm, Values
 from tvopt.oracles.exact.solver import Unsolved, solve_exactly
 from tvopt.packing import Array
 
 _FIRST_LOOK = 32  # iterations
 _LONGEST_WAIT, _LONGEST_WAIT_IF_MATRICES_MOVE = 8192, 64  # samples
-_COEFFICIENT_DRIFT = 4.0
 _GROWTH = 1.7
 
 _GROWING = {
@@ -27,42 +26,27 @@ class Watch:
 
     def __init__(self, splitting: Splitting, theta: Array, point: Point, alarm: Alarm) -> None:
         self.splitting, self.alarm = splitting, alarm
-        self._spans = _coefficient_spans(splitting.model)
-        self._sizes = self._measure(theta)
+        self._retuner = retuner_for(splitting, theta)
         self._then, self._speed = point, 0.0
         self._harmless = 0.0  # the largest state that has been seen to have a solution
-        self._wait = self.due = max(1, _FIRST_LOOK // splitting.method.iterations)
-        self._looked, self._odometer = 0, self._new_odometer()
+        self._first_wait = max(1, _FIRST_LOOK // splitting.method.iterations)
+        self._wait = self.due = self._first_wait
+        self._looked = 0
 
     def look(self, taken: int, tuning: Tuning, now: Point, values: Values, moving: bool) -> Tuning:
         """The tuning to go on with."""
         samples = taken - self._looked
         self._check_growth(now, samples, values)
+        self._then, self._looked = now, taken
+        following = (
+            self._retuner.review(tuning, now, taken, values, moving) if self._retuner else tuning
+        )
         longest = _LONGEST_WAIT_IF_MATRICES_MOVE if moving else _LONGEST_WAIT
-        then, self._then, self._looked = self._then, now, taken
         self._wait = min(2 * self._wait, longest)
+        if isinstance(tuning, IdleTuning) and not isinstance(following, IdleTuning):
+            self._wait = self._first_wait  # the fallback is only a guess
         self.due = taken + self._wait
-        if self.splitting.method.step is not None:
-            return tuning
-        sizes = self._measure(values.theta)
-        if (
-            np.maximum(sizes, self._sizes) > _COEFFICIENT_DRIFT * np.minimum(sizes, self._sizes)
-        ).any():
-            self._sizes, self._odometer = sizes, self._new_odometer()
-            return self.splitting.tune(values.theta)
-        if self._odometer is None:
-            return tuning
-        return self._odometer.review(tuning, then, now, samples, values)
-
-    def _new_odometer(self) -> Odometer | None:
-        splitting = self.splitting
-        # Under a bound, another λ might move the fixed point out of the set.
-        if isinstance(splitting, PenaltySplitting) and splitting.method.bound is None:
-            return Odometer(splitting)
-        return None
-
-    def _measure(self, theta: Array) -> Array:
-        return np.array([np.linalg.norm(theta[span]) for span in self._spans])
+        return following
 
     def _check_growth(self, now: Point, samples: int, values: Values) -> None:
         """A state that runs off at a steady speed is suspect. An exact solve then decides."""
@@ -81,10 +65,3 @@ class Watch:
             if unsolved.status in _GROWING:
                 self._harmless = np.inf
                 self.alarm(_GROWING[unsolved.status])
-
-
-def _coefficient_spans(model: Model) -> list[slice]:
-    """Functions of parameters count too: exp(p) can change vastly while |p| does not."""
-    used = model.reads(model.terms.coefficients)
-    derived = [each.span for each in model.slots.derivations if used[each.span].any()]
-    return [field.span for field in model.coefficients] + derived

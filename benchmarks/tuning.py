@@ -1,0 +1,117 @@
+"""Prints the tables on tuning, prediction and the error bound.
+
+Name models to run only those: `python -m benchmarks.tuning drone arm`.
+"""
+
+import argparse
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+import tvopt
+from benchmarks import applications, replay, workloads
+from benchmarks.replay import Recording
+from benchmarks.robustness import in_other_units
+from benchmarks.tables import table
+from benchmarks.workloads import Workload
+
+_STEPS_A_DECADE = 2
+
+
+def arm(joints: int = 5) -> Workload:
+    """Damped inverse kinematics at 100 Hz: the Jacobian moves, and the limits stay slack."""
+    speeds = cp.Variable(joints, name="speeds")
+    J, wish = cp.Parameter((2, joints), name="J"), cp.Parameter(2, name="wish")
+    cost = cp.sum_squares(J @ speeds - wish) + 1e-4 * cp.sum_squares(speeds)
+
+    def jacobian(t: float) -> np.ndarray:
+        angles = np.cumsum(0.4 + 0.3 * np.sin(2 * t + np.arange(joints)))
+        links = 0.2 * np.array([-np.sin(angles), np.cos(angles)])
+        return np.cumsum(links[:, ::-1], axis=1)[:, ::-1]
+
+    signals = {J: jacobian, wish: lambda t: 0.2 * np.array([np.cos(2 * t), np.sin(2 * t)])}
+    model = cp.Problem(cp.Minimize(cost), [cp.abs(speeds) <= 2])
+    return Workload(model, signals, speeds, 0.01 * np.arange(600))
+
+
+def beamformer(gain: float = 1e-3, users: int = 3) -> Workload:
+    """Two base stations serve users over a faint channel that fades: cones with small data."""
+    rng = np.random.default_rng(5)
+    mean, fading = rng.standard_normal((2, 4, users)) + 1j * rng.standard_normal((2, 4, users))
+    H = cp.Parameter((4, users), complex=True, name="H")
+    W, power = cp.Variable((4, users), complex=True, name="W"), cp.Variable(2, name="power")
+    rules = [cp.norm(W[2 * b : 2 * b + 2], "fro") <= power[b] for b in range(2)] + [power <= 10]
+    for k in range(users):
+        heard = H[:, k].H @ W
+        noise = cp.hstack([heard[j] for j in range(users) if j != k] + [gain])
+        rules += [cp.norm(noise) <= cp.real(heard[k]), cp.imag(heard[k]) == 0]
+    signals = {H: lambda t: gain / 2 * (mean + 0.5 * np.exp(1j * t) * fading)}
+    return Workload(cp.Problem(cp.Minimize(cp.sum(power)), rules), signals, W, np.arange(600) / 200)
+
+
+MODELS = {each.__name__: each for each in (*applications.ALL, *workloads.ALL, arm, beamformer)}
+
+
+def track(recording: Recording, method: Any, model: Any = None, **options: Any) -> tvopt.Run:
+    times = np.arange(len(recording))
+    signals = {each: tvopt.Table(values, times) for each, values in recording.tables.items()}
+    problem = tvopt.Problem.from_cvxpy(model or recording.problem, signals)
+    with warnings.catch_warnings(action="ignore", category=tvopt.TrackingWarning):
+        return problem.track(times, method, progress=False, **options)
+
+
+def error(recording: Recording, method: Any, rewritten: tuple[Any, ...] | None = None) -> float:
+    """‖X − X*‖/‖X*‖ over the second half. `rewritten` is the model in other units."""
+    model, x, unit = rewritten or (recording.problem, recording.x, 1.0)
+    found = unit * track(recording, method, model, metrics=False, keep=[x]).value(x)
+    late = recording.checked >= len(recording) // 2
+    exact = recording.solutions[late]
+    return float(np.linalg.norm(found[recording.checked[late]] - exact) / np.linalg.norm(exact))
+
+
+def best_fixed_step(recording: Recording) -> tuple[float, float]:
+    """The step and its error: every decade from 1e-8 to 1e6, then between the best ones."""
+    errors = {step: error(recording, tvopt.ADMM(step=step)) for step in np.logspace(-8, 6, 15)}
+    for factor in (10**0.5, 10**0.25):
+        best = min(errors, key=errors.__getitem__)
+        for step in (best * factor, best / factor):
+            errors[step] = error(recording, tvopt.ADMM(step=step))
+    return min(errors.items(), key=lambda each: each[1])
+
+
+def change_with_units(recording: Recording, usual: float) -> float:
+    """The largest factor, up or down, with the cost, `x` or a constraint times 1e±4."""
+    errors = [
+        error(recording, "admm", rewritten)
+        for factor in (1e-4, 1e4)
+        for rewritten in in_other_units(recording.problem, recording.x, factor)
+    ]
+    return max(max(errors) / usual, usual / min(errors))
+
+
+def tuning(recordings: Mapping[str, Recording]) -> None:
+    rows = []
+    for name, recording in recordings.items():
+        tuned, (step, fixed) = error(recording, "admm"), best_fixed_step(recording)
+        predicting = error(recording, tvopt.ADMM(predict=1))
+        ratios = tuned / fixed, change_with_units(recording, tuned), predicting / tuned
+        rows.append([name, f"{tuned:.1e}", f"{step:.1e}", *(f"{each:.2g}×" for each in ratios)])
+    heads = ["Model", "Tuned error", "Best fixed step", "Error over that step's"]
+    table([*heads, "Change with units", "With `predict=1`"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.tuning", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="model", help=", ".join(MODELS))
+    names = parser.parse_args().names or list(MODELS)
+    if unknown := set(names) - set(MODELS):
+        parser.error(f"unknown model {unknown.pop()}; choose from {', '.join(MODELS)}")
+    recordings = {name: replay.cached(MODELS[name]) for name in names}
+    tuning(recordings)
+
+
+if __name__ == "__main__":
+    main()

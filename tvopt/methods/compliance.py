@@ -1,0 +1,84 @@
+"""How far the minimizer of f gives way to a multiplier: the curvature of its dual function."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvopt.engine.program import Program
+from tvopt.engine.vector import Vector
+from tvopt.model.values import Values
+from tvopt.oracles.minimizer import Minimizer
+from tvopt.packing import Array
+
+LIGHT_PENALTY = 1e-7  # beside the equilibrated one; with less, a linear system may lose digits
+_LIGHTER_PENALTIES = 1e-10, 1e-13
+_POWER_STEPS = 3
+
+
+class Compliance(NamedTuple):
+    """The mean and the greatest eigenvalue of K H⁻¹ Kᵀ, with the rows of K equilibrated.
+
+    Attributes:
+        lightest_penalty: The least at which the minimizer of f is still computed well.
+    """
+
+    mean: float
+    greatest: float
+    lightest_penalty: float
+
+
+class ComplianceProbe:
+    """For a quadratic f with Hessian H on its equalities, and the K of its minimizer's penalty.
+
+    If a slot of `values` moves, the probe serves any sample with no new trace.
+    """
+
+    def __init__(self, f: Minimizer, values: Values) -> None:
+        count, sample = f.penalty.size, values.tape.sample
+        self._theta = values.window(slice(0, len(values.theta))) if values.moving.any() else None
+        self._force = Vector.variable(np.zeros(count), values.tape.iteration)
+        self._penalty = Vector.variable(np.ones(count), sample)
+        K = values.matrix(f.penalty, f.size)
+        self._response = (K @ f.trace(values, self._penalty)(-(K.T @ self._force)).x).view
+        self._program = Program(values.tape.cut())
+
+    def measure(self, theta: Array, penalty: Array, rows: Array) -> Compliance | None:
+        """In the marked rows, where `penalty` is the equilibrated one. None if f is flat there."""
+        if not rows.any():
+            return None
+        if self._theta is not None:
+            self._theta.array[:] = theta
+        self._penalty.array[:] = LIGHT_PENALTY * penalty
+        scale = rows * np.sqrt(penalty)
+        at_rest = self._respond(np.zeros(len(scale)))
+
+        # Random signs give the mean, and the power method then the greatest.
+        force = rows * np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
+        quotients = []
+        for _ in range(_POWER_STEPS):
+            force /= np.linalg.norm(force)
+            response = scale * (self._respond(scale * force) - at_rest)
+            quotients.append(float(force @ response))
+            if not 0 < quotients[-1] < 0.5 / LIGHT_PENALTY:
+                return None
+            force = response
+        lightest = self._lightest_penalty(penalty, scale * force, quotients[-1])
+        return Compliance(quotients[0], quotients[-1], lightest)
+
+    def _lightest_penalty(self, penalty: Array, force: Array, greatest: float) -> float:
+        """Dropping a penalty ρ changes the response by a share ρc. Any more is rounding."""
+        scale = np.sqrt(penalty)
+        lightest, response = LIGHT_PENALTY, scale * self._respond(force)
+        for lighter in _LIGHTER_PENALTIES:
+            self._penalty.array[:] = lighter * penalty
+            former, response = response, scale * self._respond(force)
+            expected = lightest * greatest * np.linalg.norm(former)
+            if not np.linalg.norm(response - former) <= 2 * expected:
+                break
+            lightest = lighter
+        return lightest
+
+    def _respond(self, force: Array) -> Array:
+        self._force.array[:] = force
+        self._program.run()
+        return self._response.array.copy()
