@@ -96,3 +96,25 @@ def test_datetimes_and_repeated_times_are_understood():
     assert tracker.forecast(x) == pytest.approx(100.0, abs=1e-4)
     tracker.step(times[-1])
     assert tracker.forecast(x) == pytest.approx(99.75)
+
+
+POLYHEDRAL = {
+    "absolute": lambda x, b: cp.norm1(A @ x - b),
+    "largest": lambda x, b: cp.norm_inf(A @ x - b),
+    "barely curved": lambda x, b: cp.norm1(A @ x - b) + 0.1 * cp.sum_squares(x),
+}
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("cost", POLYHEDRAL)
+@pytest.mark.parametrize("pace", [0.0, 0.1])
+def test_piecewise_linear_costs_take_little_harm(kind, cost, pace):
+    x, b = cp.Variable(10), tvopt.Parameter(30, signal=lambda t: wave(30)(pace * t))
+    problem, times = tvopt.Problem(cp.Minimize(POLYHEDRAL[cost](x, b))), EVEN[:1000]
+    exact = problem.track(times[::5], "exact").value(x)
+    plain, predicting = (
+        np.linalg.norm(problem.track(times, kind(predict=order)).value(x)[::5] - exact, axis=1)
+        for order in (0, 1)
+    )
+    assert np.linalg.norm(predicting[10:]) < 1.5 * np.linalg.norm(plain[10:])

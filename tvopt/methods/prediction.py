@@ -4,6 +4,10 @@ Each followed vector has a slope and a bend, which learn from the correction tha
 steps make to the extrapolation. Two safeguards keep that loop stable. Its gain falls as the path
 turns from sample to sample, which noise, jumps and ringing all make it do. And an order is given
 up for a while when the correction outgrows what it was at the order below.
+
+Where a cost is nearly piecewise linear, ADMM and Douglas-Rachford spiral towards the fixed point,
+and any extrapolation widens the spiral. For them prediction starts on probation: once the
+correction has settled, it has a few samples to shrink it, and ends as soon as it grows.
 """
 
 import math
@@ -17,7 +21,8 @@ from tvopt.packing import Array
 
 # The predictor's few numbers. The last three are pairs, with one for each order.
 _TIME, _SPACING, _USUAL_SPACING, _ORDER, _CALM, _ROUGHNESS, _USUAL_RATE = range(7)
-_SLOPE_GAIN, _BEND_GAIN, _KEPT, _DOUBT, _PATIENCE, _LIMIT = 7, 8, 9, 10, 12, 14
+_SLOPE_GAIN, _BEND_GAIN, _KEPT, _PAST_RATE, _RATE_TO_BEAT = range(7, 12)
+_DOUBT, _PATIENCE, _LIMIT = 12, 14, 16
 
 # The share of a correction that goes into the slope. From ½, a step relaxed by 1.6 would ring.
 _BOLDEST = 0.47
@@ -30,12 +35,17 @@ _TOLERATED_GROWTH = 2.0
 _MOST_DOUBT = 64.0  # samples
 _CLEAR_GAIN = 1 / 6  # an order that cuts the correction to this share needs no further proof
 
+_SETTLED = 0.9  # of the past rate of correction; a rate below that is still falling by itself
+_PROBATION, _WAIT_FOR_PROBATION = 6.0, 16.0  # samples
+_PASSED = 0.7  # of the rate at which probation began
+
 
 class Predictor:
     """Follows the state first. Distances between states count `weights` times."""
 
-    def __init__(self, order: int, weights: Array, stage: Stage) -> None:
+    def __init__(self, order: int, weights: Array, stage: Stage, may_spiral: bool) -> None:
         self.order, self.weights, self.stage = order, weights, stage
+        self.may_spiral = may_spiral
         self.now = Vector.variable(np.zeros(1), stage)
         self.control = Vector.variable(np.zeros(_LIMIT + 2), stage)
         self._trends: list[tuple[Vector, Vector, Vector]] = []
@@ -48,6 +58,8 @@ class Predictor:
         control[:] = 0.0
         control[_TIME] = np.nan
         control[_PATIENCE:_LIMIT] = _LEAST_PATIENCE
+        if self.may_spiral:
+            control[_PATIENCE] = _WAIT_FOR_PROBATION
         control[_LIMIT:] = np.inf
         for _, slope, bend in self._trends:
             slope.array[:] = bend.array[:] = 0.0
@@ -63,7 +75,7 @@ class Predictor:
         control, now, slope = self.control.view, self.now.view, self._trends[0][1].view
         velocity = Vector.variable(np.zeros(len(expected)), self.stage).view
         observed = velocity, slope, expected.view, arrived[0].view, self.weights
-        self.stage.emit(_judge, control, now, *observed, self.order)
+        self.stage.emit(_judge, control, now, *observed, self.order, self.may_spiral)
         for trend, new in zip(self._trends, arrived, strict=True):
             self.stage.emit(_update_trend, *(each.view for each in (*trend, new)), control, now)
         self.stage.emit(_tick, control, now)
@@ -108,6 +120,7 @@ def _judge(
     arrived: Floats,
     weights: Floats,
     top: int,
+    may_spiral: int,
 ) -> None:
     """Sets the gains for this sample's update. `velocity` is as the last sample showed it."""
     if not now > control[_TIME]:
@@ -127,7 +140,7 @@ def _judge(
         velocity[i] = observed
     turn = max(turn, 0.0) / speed if speed > max(turn, 0.0) else 1.0
     control[_ROUGHNESS] += (turn - control[_ROUGHNESS]) / _MEMORY
-    order = _choose_order(control, math.sqrt(rate), math.sqrt(speed), top)
+    order = _choose_order(control, math.sqrt(rate), math.sqrt(speed), top, may_spiral)
 
     gain = _BOLDEST / (1.0 + control[_ROUGHNESS] / _HALVING_ROUGHNESS)
     control[_SLOPE_GAIN] = gain / span
@@ -137,13 +150,18 @@ def _judge(
 
 
 @routine
-def _choose_order(control: Floats, rate: float, speed: float, top: int) -> int:
+def _choose_order(control: Floats, latest: float, speed: float, top: int, may_spiral: int) -> int:
     """Order k + 1 runs while the rate of correction is under limit k, and else waits its turn."""
     order = int(control[_ORDER])
     control[_CALM] += 1
-    control[_USUAL_RATE] += (rate - control[_USUAL_RATE]) / 4
+    control[_USUAL_RATE] += (latest - control[_USUAL_RATE]) / 4
+    control[_PAST_RATE] += (latest - control[_PAST_RATE]) / _MEMORY
     rate = control[_USUAL_RATE]
     limits, patience, doubts = control[_LIMIT:], control[_PATIENCE:], control[_DOUBT:]
+    if order and _fails_probation(control, latest):
+        control[_ORDER] = control[_CALM] = 0.0
+        limits[0], patience[0] = np.inf, 2 * patience[0]
+        return 0
     for k in range(order):
         # Ringing can last below the limit, so an order that gains little is checked by a pause.
         gains_little = rate > speed * _CLEAR_GAIN ** (k + 1)
@@ -154,12 +172,26 @@ def _choose_order(control: Floats, rate: float, speed: float, top: int) -> int:
             return k
     if order < top:
         was_helping = rate > limits[order]
-        if was_helping or control[_CALM] >= patience[order] + order * _MEMORY:
+        is_due = control[_CALM] >= patience[order] + order * _MEMORY
+        on_probation = may_spiral and not order and not was_helping
+        if on_probation and rate < _SETTLED * control[_PAST_RATE]:
+            is_due = False
+        if was_helping or is_due:
             control[_ORDER], control[_CALM] = order + 1, 0.0
+            control[_RATE_TO_BEAT] = latest if on_probation else 0.0
             limits[order] = _TOLERATED_GROWTH * rate
         if was_helping:
             patience[order] = max(patience[order] / 4, _LEAST_PATIENCE)
     return int(control[_ORDER])
+
+
+@routine
+def _fails_probation(control: Floats, latest: float) -> bool:
+    """`_RATE_TO_BEAT` is 0 outside probation, and passing sets it so."""
+    if control[_USUAL_RATE] < _PASSED * control[_RATE_TO_BEAT]:
+        control[_RATE_TO_BEAT] = 0.0
+    to_beat = control[_RATE_TO_BEAT]
+    return bool(to_beat > 0.0 and (latest > to_beat or control[_CALM] > _PROBATION))
 
 
 @kernel

@@ -65,7 +65,8 @@ class RunningStepper(Stepper):
         self._traced = recursion.traced if isinstance(recursion, PenaltyRecursion) else None
         self.predictor = None
         if method.predict:
-            self.predictor = Predictor(method.predict, tuning.metric**-0.5, stage)
+            may_spiral = isinstance(recursion, PenaltyRecursion)
+            self.predictor = Predictor(method.predict, tuning.metric**-0.5, stage, may_spiral)
         state, shadow = self._begin(recursion, values)
         outcome = iterate(recursion, state, shadow, method, tuning, stage)
         decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
