@@ -32,7 +32,11 @@ class Result(NamedTuple):
     w: Array
     slack: Array
     z: Array
-    claim: str  # "infeasible", "unbounded", or nothing
+    claim: str  # "solved", "infeasible", "unbounded", or nothing
+
+    @property
+    def is_certificate(self) -> bool:
+        return self.claim in ("infeasible", "unbounded")
 
 
 def by_clarabel(problem: ConicProblem, options: Mapping[str, float], seconds: float) -> Result:
@@ -46,7 +50,7 @@ def by_clarabel(problem: ConicProblem, options: Mapping[str, float], seconds: fl
     solution = clarabel.DefaultSolver(P, problem.q, A, problem.b[order], cones, settings).solve()
 
     status, back = str(solution.status), np.argsort(order)
-    claim = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+    claim = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
     slack, z = np.array(solution.s)[back], np.array(solution.z)[back]
     return Result(np.array(solution.x), slack, z, claim.get(status.removeprefix("Almost"), ""))
 
@@ -68,7 +72,7 @@ def by_scs(problem: ConicProblem, start: Result | None, seconds: float) -> Resul
     status = solution["info"]["status"].split()[0]
     if status == "interrupted":  # SCS takes the signal for itself
         raise KeyboardInterrupt
-    claim = status if status in ("infeasible", "unbounded") else ""
+    claim = status if status in ("solved", "infeasible", "unbounded") else ""
     return Result(solution["x"], solution["s"], solution["y"], claim)
 
 

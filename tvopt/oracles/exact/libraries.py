@@ -86,10 +86,10 @@ class Libraries:
         problem = ConicProblem(self.form, self.units, slope, farthest)
         if options is None:
             result = conic_solvers.by_scs(problem, self._last_by_scs, self._seconds_left())
-            self._last_by_scs = None if result.claim else result
+            self._last_by_scs = None if result.is_certificate else result
         else:
             result = conic_solvers.by_clarabel(problem, options, self._seconds_left())
-        if result.claim:
+        if result.is_certificate:
             status = self._prove(problem, result)
             is_whole = len(problem.b) == len(ConicProblem(self.form, self.units, slope, np.inf).b)
             if status == INFEASIBLE or (status == UNBOUNDED and is_whole):
@@ -97,7 +97,7 @@ class Libraries:
         elif np.isfinite(result.w).all() and np.isfinite(result.z).all():
             x, y = problem.point(result.w, result.z)
             yield x, y, strategy.GUESSED
-            if self.units.balance(x, y, slope):
+            if result.claim == "solved" and self.units.balance(x, y, slope):
                 yield x, y, strategy.GUESSED
                 if self._highs is not None and (found := self._by_simplex(slope)):
                     yield *found, strategy.PIVOTED

@@ -24,6 +24,7 @@ _REWEIGHTINGS = 6
 _RIDGE = 1e-9
 _SLACK_LIMIT_TRUST = 0.1  # a limit that 0 satisfies may lie arbitrarily far away
 _BALANCED = 30.0
+_MOST_GROWTH = 1e3  # larger units loosen the verification, which no point may do for itself
 
 
 class Units:
@@ -36,6 +37,7 @@ class Units:
         self.penalties = _ones(form.height, stage)
         self.cost = _ones(1, stage)
         self.version = 0
+        self._is_balanced = False
         entries = indices(form.A.rows.searchsorted(form.starts)), indices(form.A.columns)
         derived = (each.view for each in (self.rows, self.per_row, self.penalties))
         given = (each.view for each in (self.columns, self.cost, form.A.values))
@@ -45,15 +47,18 @@ class Units:
         """Chooses them for the data as they stand."""
         logarithms = _fit_logarithms(self.form, slope)
         self._set(np.exp(logarithms[: self.form.size]), np.exp(logarithms[-1]))
+        self._is_balanced = False
 
     def balance(self, x: Array, y: Array, slope: Array) -> bool:
-        """Makes this solution's size 1, unless it is near that. Returns whether it did."""
+        """Brings this solution's size near 1, once after each fit. Returns whether it did."""
         columns, cost = self.columns.array, self.cost.array[0]
         primal = _peak(x / columns)
         dual = max(_peak(y * self.rows.array), _peak(slope * columns)) / cost
         primal, dual = (each if 0 < each < np.inf else 1.0 for each in (primal, dual))
-        if max(primal, dual, 1 / primal, 1 / dual) < _BALANCED:
+        if max(primal, dual, 1 / primal, 1 / dual) < _BALANCED or self._is_balanced:
             return False
+        self._is_balanced = True
+        primal, dual = np.clip([primal, dual], 0.0, _MOST_GROWTH)
         self._set(columns * primal, cost * primal * dual)
         return True
 
