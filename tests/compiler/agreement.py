@@ -1,4 +1,4 @@
-"""Checks a model against plain CVXPY: tracked through "auto", and by the reference."""
+"""Checks a model against plain CVXPY: tracked by "auto" and exactly, and by the reference."""
 
 import warnings
 from functools import cache
@@ -91,6 +91,7 @@ def assert_agrees(objective, constraints=(), *, method="auto", unique=True, dual
     tracker.run(MOVING, metrics=False)
     last = settle(tracker)
     reference = problem.reference([0.0, REST])
+    verified = problem.track(MOVING, "exact")
     solved = solve_at(problem, REST, **options)
 
     optimum = solved.solution.opt_val
@@ -98,16 +99,22 @@ def assert_agrees(objective, constraints=(), *, method="auto", unique=True, dual
     exact_objective = reference.to_frame()["objective"][REST]
     np.testing.assert_allclose(exact_objective, optimum, rtol=1e-6, atol=1e-6)
     assert 0 <= last["violation"] < 1e-5
+    frame = verified.to_frame()
+    assert (frame["step_status"] == "optimal").all() and frame["violation"].max() < 1e-6
+    np.testing.assert_allclose(frame["objective"][REST], optimum, rtol=1e-6, atol=1e-6)
     for variable in solved.variables() if unique else ():
         expected = dense(variable.value if variable.sparse_idx is None else variable.value_sparse)
         np.testing.assert_allclose(tracker.value(variable), expected, atol=1e-4)
-        np.testing.assert_allclose(reference.value(variable)[-1], expected, atol=1e-4)
+        for run in (reference, verified):
+            np.testing.assert_allclose(run.value(variable)[-1], expected, atol=1e-4)
     for constraint in problem.constraints if duals else ():
-        parts = constraint.dual_value, tracker.dual(constraint), reference.dual(constraint)
-        for expected, tracked, exact in zip(*map(_parts, parts), strict=True):
+        parts = [constraint.dual_value]
+        parts += [each.dual(constraint) for each in (tracker, reference, verified)]
+        for expected, tracked, *recorded in zip(*map(_parts, parts), strict=True):
             assert np.shape(tracked) == np.shape(expected) or np.size(expected) == 1
             np.testing.assert_allclose(tracked, expected, atol=1e-3)
-            np.testing.assert_allclose(exact[-1], expected, atol=1e-3)
+            for samples in recorded:
+                np.testing.assert_allclose(samples[-1], expected, atol=1e-3)
     return tracker
 
 
