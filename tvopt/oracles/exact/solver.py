@@ -124,7 +124,7 @@ class Solver:
             if newton is not None:
                 with stage.guarded(strategy.skip_unless, strategy.STEP, state):
                     step = newton.trace(at, units, sigma, state, stage)
-                    origin = at.u, at.y, at.gradient, units.per_column
+                    origin = at.u, at.y, at.gradient, units.per_column, units.rows, units.cost
                     stage.emit(strategy.move, state, x, y, dx, *step, *origin, *form.pins)
             with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
                 stage.emit(self.libraries, x, y, state, q)

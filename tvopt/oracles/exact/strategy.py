@@ -55,6 +55,7 @@ _DRIFT = 1e-9
 _SAFELY = 1e-3  # of the accuracy: good enough even where Newton's steps cannot confirm it
 _FIRST_PATIENCE, _LATER_PATIENCE = 4, 2  # full steps that may fail to improve on the best
 _WILD = 1e3  # a merit that no later full step recovers from
+_SIZE_WEIGHT = 1e-4
 _FIRST_LEVEL, _GROWTH, _LAST_LEVEL = 1.0, 5.0, 1e5
 _EQUALITY_PENALTY = 1e3  # beside the other rows, since an equality is sure to be active
 _DAMPING = 1e-2
@@ -215,7 +216,8 @@ def _full_step(state: Floats, errors: Floats, options: Floats) -> int:
 @routine
 def _fall_back(state: Floats, at: _Point, saved: _Point, options: Floats) -> int:
     """After the full steps have failed."""
-    enough = options[ACCURACY] * (1.0 if state[ATTEMPTS] else _SAFELY)
+    is_exhausted = state[ATTEMPTS] != 0.0 or state[_LEVEL] == _LAST_LEVEL
+    enough = options[ACCURACY] * (1.0 if is_exhausted else _SAFELY)
     if state[_BEST] <= enough:
         state[PHASE] = GIVEN_UP
         return EVALUATE
@@ -286,6 +288,8 @@ def move(
     subgradient: Floats,
     gradient: Floats,
     per_column: Floats,
+    rows: Floats,
+    cost: float,
     pinned_rows: Indices,
     pinned_columns: Indices,
     factors: Floats,
@@ -299,8 +303,14 @@ def move(
         state[_LOW], state[_LOW_SLOPE], state[_FLAT] = 0.0, slope, -_FLAT_ENOUGH * slope
         state[_LENGTH], state[_TRIALS] = 1.0, 0.0
         return
+    # Active rows that contradict each other ask for vast multipliers. Less tells which to drop.
+    size, change = 1.0, 0.0
     for i in range(len(y)):
-        y[i] = subgradient[i] + multipliers[i]
+        size = max(size, abs(subgradient[i]) * rows[i] / cost)
+        change = max(change, abs(multipliers[i]) * rows[i] / cost)
+    share = size / change if change > _WILD * size else 1.0
+    for i in range(len(y)):
+        y[i] = subgradient[i] + share * multipliers[i]
     for k in range(len(pinned_rows)):
         if stiffness[pinned_rows[k]] > 0.0:
             x[pinned_columns[k]] = u[pinned_rows[k]] * factors[k]
@@ -316,4 +326,5 @@ def skip_unless(action: int, state: Floats, length: int) -> int:
 
 @routine
 def _merit(errors: Floats) -> float:
-    return errors[PRIMAL] + errors[DUAL]
+    """Under kinks the residuals stay small however far a point runs off, so its size counts too."""
+    return errors[PRIMAL] + errors[DUAL] + _SIZE_WEIGHT * errors[SIZE] * min(errors[RELATIVE], 1.0)
