@@ -13,16 +13,16 @@ _LARGE = 1000  # entries of the decision
 def disagreement(recording: Recording) -> float:
     """The worst error, by the oracle, of the nearest other solver at some evenly spread samples.
 
-    Clarabel loses digits on degenerate samples and in bad units. Where it is not close, PIQP is
-    asked too on an LP, and DAQP on a QP that is small enough for dense matrices.
+    Clarabel loses digits on degenerate samples and in bad units. Where it is not close, DAQP is
+    asked too, if the model is a QP that is small enough for dense matrices.
     """
     model, tables = recording.problem, recording.tables
     is_large = recording.x.size > _LARGE
     others = [Loop(model, tables, cp.CLARABEL, 1e-12 if model.is_qp() else 1e-11)]
-    if model.is_lp():
-        others.append(Loop(model, tables, cp.PIQP, 1e-11))
-    elif model.is_qp() and not is_large:
-        others.append(Loop(model, tables, cp.DAQP, 1e-11))
+    if model.is_qp() and not is_large:
+        active_set = Loop(model, tables, cp.DAQP, 1e-11)
+        active_set.options["eta_prox"] = 1e-11  # ends its loop for a singular Hessian
+        others.append(active_set)
 
     def nearest(k: int) -> float:
         least = np.inf
