@@ -41,7 +41,8 @@ class KKT:
         self.size = hessian.size + equalities.shape[0]
         self._is_constant = hessian.is_constant and equalities.is_constant
         self._solve_directly = self._reduce() if self._is_constant else None
-        if self._solve_directly is not None:
+        self.is_reduced = self._solve_directly is not None  # then a solve costs little
+        if self.is_reduced:
             return
         dense = self._dense_is_cheaper()
         if self._is_constant:
@@ -82,7 +83,7 @@ class KKT:
     def _dense_is_cheaper(self) -> bool:
         hessian, size = self.hessian, self.size
         height, width = hessian.root.shape
-        if 4 * (len(hessian.explicit.rows) + len(hessian.root.rows)) > size**2 * 2:
+        if 4 * hessian.entries > size**2 * 2:
             return True
         passes = 2.5 if self.equalities.shape[0] else 1.0
         sparse = SPARSE_ENTRY * passes * (2 * self._elimination.count + 6 * self._elimination.size)

@@ -40,8 +40,13 @@ class Hessian:
         return len(self.diagonal)
 
     @property
+    def entries(self) -> int:
+        """How many are stored beside the diagonal."""
+        return len(self.explicit.rows) + len(self.root.rows)
+
+    @property
     def is_diagonal(self) -> bool:
-        return not len(self.explicit.rows) and not len(self.root.rows)
+        return not self.entries
 
     @property
     def is_constant(self) -> bool:

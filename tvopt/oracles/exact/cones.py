@@ -11,12 +11,12 @@ from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import conic_form
 from tvopt.model.terms import Term, Terms
 from tvopt.oracles.exact.form import StandardForm
+from tvopt.oracles.exact.infeasibility import CONVINCING
 from tvopt.oracles.exact.units import DEGREES, Units
 from tvopt.packing import Array
 
 # In the order in which SCS wants them.
 _CONES = fn.ZERO, fn.NONPOS, fn.SOC, fn.NORM_CONE, fn.PSD, fn.EXP_CONE, fn.POWER_CONE
-_CONVINCING = 1e5  # a certificate must exclude all points up to this size, in the problem's units
 _CURVED = 1e-9  # the least curvature along a ray that is told from none
 
 
@@ -66,7 +66,7 @@ class ConicProblem:
     def proves_infeasible(self, z: Array) -> bool:
         """For z in the dual cones, a feasible w would have bᵀz ≥ (Aᵀz)ᵀw."""
         margin, terms = -self.b @ z, np.abs(self.b) @ np.abs(z)
-        size = _CONVINCING * max(1.0, terms / np.abs(z).sum())
+        size = CONVINCING * max(1.0, terms / np.abs(z).sum())
         return bool(margin > 1e-10 * terms and margin > size * _peak(self.A.T @ z))
 
     def is_feasible(self, w: Array, slack: Array) -> bool:
@@ -77,7 +77,7 @@ class ConicProblem:
         """Whether the cost falls for ever along w, given a `slack` in the cones near −Aw."""
         descent = -self.q @ w
         is_flat = w @ (self.P @ w) <= _CURVED * descent * _peak(w)
-        return bool(descent > _CONVINCING * _peak(self.A @ w + slack) and is_flat)
+        return bool(descent > CONVINCING * _peak(self.A @ w + slack) and is_flat)
 
 
 def _intervals(form: StandardForm, units: Units, farthest: float) -> list[Term]:

@@ -15,7 +15,7 @@ from tvopt.engine.matrix import Matrix
 from tvopt.engine.products import indices
 from tvopt.engine.program import Program
 from tvopt.engine.tape import Stage
-from tvopt.engine.vector import Out, Vector, apply_many, concatenate
+from tvopt.engine.vector import Out, Vector, apply_many, assign, concatenate
 from tvopt.functions.arithmetic import add_multiple, fill, scale
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import dense_form
@@ -30,13 +30,14 @@ _LARGEST_TABLES = 1.5e7  # entries of G and Z together
 _MOST_WORK_EACH_SAMPLE = 40_000  # multiplications; Newton's steps are the quicker beyond
 _LEAST_CAPACITY = 128
 _PIVOTING_SPEED = 20.0  # the multiplications of a pivot that cost as much as Newton's for a sample
+_SPARSE_ENTRY = 20.0  # the cost of an entry of A, in entries of Z of which half are read
 _EXACT = 1e-7  # the relative error of a solve with the fixed matrices
 _SINGULAR = 1e-13
 
 
 class Tables(NamedTuple):
     G: Vector
-    Z: Vector
+    Z: Vector | None  # None where solving again is quicker than a product with it
     is_definite: Vector
 
 
@@ -79,11 +80,15 @@ class Pivots:
         flags = is_definite, not G.is_constant, Clock()
         own = form.pins.rows >= self.first
         pins = indices(form.pins.rows[own] - self.first), form.pins.columns[own]
-        table = Z.grid(height, width)
-        recovery = point[:width], *self._work, free, table, y, *limits
         memory = *self._working_set, *self._work
         with stage.guarded(pivoting.pivot, y, state, *memory, *data, *flags):
-            stage.emit(pivoting.recover, *recovery, *pins, form.pins.factors[own])
+            z, work = point[:width], self._work
+            if Z is None:
+                forces = (form.rows_of(rows).T @ y).scattered(np.arange(form.size), width)
+                assign(z, free - self.solve(forces), stage)
+            else:
+                stage.emit(pivoting.recover, z, *work, free, Z.grid(height, width), y)
+            stage.emit(pivoting.snap_to_limits, z, work[0], *limits, *pins, form.pins.factors[own])
 
 
 def plan_pivots(
@@ -117,7 +122,7 @@ def _fixed_tables(form: StandardForm, values: Values) -> tuple[Tables, Solver] |
     apart, E = Values(values.model, values.theta), form.rows_of(form.equalities)
     columns = balanced_columns(form)
     rhs = Vector.variable(np.zeros(size + first), apart.tape.iteration)
-    solution = _equality_solver(form, columns, apart)(rhs).stored()
+    solution = _BalancedSystem(form, columns, apart).solve(rhs).stored()
     program = Program(apart.tape.cut())
 
     def solve(gradient: Array) -> Array:
@@ -135,16 +140,22 @@ def _fixed_tables(form: StandardForm, values: Values) -> tuple[Tables, Solver] |
     A = form.rows_of(slice(first, form.height)).numbers()
     Z = np.array([solve(row) for row in A.toarray()])
     G = A @ Z[:, :size].T
-    tables = Tables(Vector(((G + G.T) / 2).ravel()), Vector(Z.ravel()), Vector(np.ones(1)))
-    return tables, _equality_solver(form, columns, values)
+    system = _BalancedSystem(form, columns, values)
+    is_quicker = system.kkt.is_reduced and _SPARSE_ENTRY * A.nnz < Z.size
+    table = None if is_quicker else Vector(Z.ravel())
+    return Tables(Vector(((G + G.T) / 2).ravel()), table, Vector(np.ones(1))), system.solve
 
 
-def _equality_solver(form: StandardForm, columns: Array, values: Values) -> Solver:
+class _BalancedSystem:
     """Without units of their own, unknowns that lack curvature make the system look singular."""
-    E = form.rows_of(form.equalities).scaled(right=Vector(columns))
-    system = KKT(form.hessian.scaled(columns), E, values)
-    sides = np.r_[columns, np.ones(E.shape[0])]
-    return lambda rhs: sides * system.solve(sides * rhs)
+
+    def __init__(self, form: StandardForm, columns: Array, values: Values) -> None:
+        E = form.rows_of(form.equalities).scaled(right=Vector(columns))
+        self.kkt = KKT(form.hessian.scaled(columns), E, values)
+        self._sides = np.r_[columns, np.ones(E.shape[0])]
+
+    def solve(self, rhs: Vector) -> Vector:
+        return self._sides * self.kkt.solve(self._sides * rhs)
 
 
 def _moving_tables(form: StandardForm) -> tuple[Tables, Matrix]:

@@ -20,6 +20,7 @@ from tvopt.status import INFEASIBLE, OPTIMAL, UNBOUNDED
 
 _FAR = 1e8  # limits beyond it, in the problem's units, only spoil an interior-point method
 _POLISHING_BUDGET = 40
+_SET_UP, _SET_UP_ENTRY = 1e-2, 1e-6  # rough seconds before Clarabel starts, which nothing can stop
 
 # A point with the phase that it starts, or the status of a sample that has no solution.
 Finding = tuple[Array, Array, int] | int
@@ -32,6 +33,7 @@ class Libraries:
         self.form, self.units, self.has_newton = form, units, has_newton
         self._highs = Highs(form, units) if form.is_linear else None
         self._last_by_scs: Result | None = None
+        self._set_up_seconds = _SET_UP + _SET_UP_ENTRY * (len(form.A.rows) + form.hessian.entries)
         self._findings: Iterator[Finding] = iter(())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -49,11 +51,13 @@ class Libraries:
             self._findings = self._find(slope)
         state[strategy.ATTEMPTS] += 1
         finding = None
-        if self._seconds_left() > 0:
+        if self._has_time():
             version, state[strategy.SLOW_PATH] = self.units.version, 1
             with np.errstate(all="ignore"):
                 finding = next(self._findings, None)
             state[NEEDS_FACTORS] += self.units.version != version
+        else:
+            state[strategy.WAIT] = 0.0
         if isinstance(finding, tuple):
             x[:], y[:], state[strategy.PHASE] = finding
             state[strategy.BUDGET] = _POLISHING_BUDGET * self.has_newton
@@ -64,16 +68,15 @@ class Libraries:
 
     def _find(self, slope: Array) -> Iterator[Finding]:
         """It is resumed only if the last point could not be verified."""
-        form, units = self.form, self.units
         if self._highs is not None and (found := self._by_simplex(slope)):
             yield *found, strategy.PIVOTED
-        if (form.upper.array == -np.inf).any() or (form.lower.array == np.inf).any():
-            yield INFEASIBLE
         if not np.isfinite(slope).all():
             return
         if not self.has_newton:
             yield from self._by_cones(slope, None, _FAR)
-        units.fit(slope)
+        if self._seconds_left() < self._set_up_seconds:
+            return
+        self.units.fit(slope)
         for options, farthest in ((TIGHT, _FAR), (TIGHT, np.inf), (CAUTIOUS, _FAR)):
             yield from self._by_cones(slope, options, farthest)
 
@@ -91,8 +94,7 @@ class Libraries:
             result = conic_solvers.by_clarabel(problem, options, self._seconds_left())
         if result.is_certificate:
             status = self._prove(problem, result)
-            is_whole = len(problem.b) == len(ConicProblem(self.form, self.units, slope, np.inf).b)
-            if status == INFEASIBLE or (status == UNBOUNDED and is_whole):
+            if status == INFEASIBLE or (status == UNBOUNDED and self._is_whole(problem, slope)):
                 yield status
         elif np.isfinite(result.w).all() and np.isfinite(result.z).all():
             x, y = problem.point(result.w, result.z)
@@ -114,6 +116,15 @@ class Libraries:
         if found.claim == "infeasible":
             return self._prove(nearest, found)
         return UNBOUNDED if nearest.is_feasible(found.w, found.slack) else None
+
+    def _is_whole(self, problem: ConicProblem, slope: Array) -> bool:
+        """Whether no far limit was left out."""
+        return len(problem.b) == len(ConicProblem(self.form, self.units, slope, np.inf).b)
+
+    def _has_time(self) -> bool:
+        """HiGHS and SCS go on from where they were stopped. Clarabel is no use unless it ends."""
+        resumes = self._highs is not None or not self.has_newton
+        return self._seconds_left() > (0.0 if resumes else self._set_up_seconds)
 
     def _seconds_left(self) -> float:
         return max(self._due - time.perf_counter(), 0.0)

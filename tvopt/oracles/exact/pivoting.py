@@ -11,8 +11,9 @@ from typing import NamedTuple
 from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.functions.arithmetic import add_multiple, fill, inner, scale
 from tvopt.linalg.combining import subtract_rows
+from tvopt.linalg.substitution import solve_lower, solve_upper
 from tvopt.oracles.exact.clock import is_late
-from tvopt.oracles.exact.strategy import DUE, PHASE, PIVOTED
+from tvopt.oracles.exact.strategy import CONTRADICTED, DUE, PHASE, PIVOTED
 
 # The entries of `counts`.
 _SIZE, _UPDATES = range(2)
@@ -21,6 +22,7 @@ WORK_ROWS = 5
 _MOST_UPDATES = 500  # then the factor is made anew, so that it cannot drift
 _VIOLATED = 1e-13  # beside the largest entry of r, in the rows' units
 _DEPENDENT, _NEGLIGIBLE = 1e-11, 1e-14  # a pivot beside its entry of G, and in the problem's units
+_NOISE = 1e-22  # the square of a member's share in a dependent row
 
 
 class _Rows(NamedTuple):
@@ -89,15 +91,20 @@ def pivot(
         for a in range(k):
             i = members[a]
             goal[a] = base[i] - (upper[i] if working.sides[i] > 0.0 else lower[i])
-        _solve_lower(L, goal[:k])
-        _solve_upper(L, goal[:k])
+        solve_lower(L, goal[:k])
+        solve_upper(L, goal[:k])
         for a in range(k):
             s[a] = goal[a] - y[members[a]]
         if _advance(working, rows, y, base, s, 1.0) < 1.0:
             continue
         subtract_rows(s, base, G, members[:k], goal)
         entering, sign = _most_violated(working, rows, y, s, per_row, _VIOLATED * size)
-        if entering < 0 or not _enter(working, rows, y, base, entering, sign):
+        if entering < 0:
+            break
+        if not _enter(working, rows, y, base, entering, sign):
+            if counts[_SIZE] < len(L):
+                _write_ray(working, rows, y, entering, sign)
+                state[PHASE] = CONTRADICTED
             break
     return 0
 
@@ -193,7 +200,10 @@ def _most_violated(
 
 @routine
 def _enter(working: _WorkingSet, rows: _Rows, y: Floats, base: Floats, i: int, sign: float) -> bool:
-    """Makes row i a member, after dropping those that it depends on. False if that fails."""
+    """Makes row i a member, after dropping those that it depends on.
+
+    False if there is no room for it, or if no member gives way.
+    """
     is_upper = rows.lower[i] == rows.upper[i] or (y[i] > 0.0 if y[i] else sign > 0.0)
     side = 1.0 if is_upper else -1.0
     if y[i] != 0.0:
@@ -204,12 +214,13 @@ def _enter(working: _WorkingSet, rows: _Rows, y: Floats, base: Floats, i: int, s
             return False
         # Along this direction s stays as it is, and the dual cost falls at a steady rate.
         change = working.column[:count]
-        _solve_upper(working.L, change)
-        scale(change, change, -sign)
+        solve_upper(working.L, change)
+        for a in range(count):
+            square = change[a] ** 2 * rows.penalties[i] / rows.penalties[working.members[a]]
+            change[a] = 0.0 if square < _NOISE else -sign * change[a]
         room = abs(end - y[i])
         step = _advance(working, rows, y, base, change, room)
-        if not step < math.inf:  # the sample is infeasible, which others have to prove
-            fill(y, 0.0)
+        if not step < math.inf:
             return False
         y[i] = end if step == room else y[i] + sign * step
         if step == room:
@@ -219,13 +230,23 @@ def _enter(working: _WorkingSet, rows: _Rows, y: Floats, base: Floats, i: int, s
 
 
 @routine
+def _write_ray(working: _WorkingSet, rows: _Rows, y: Floats, i: int, sign: float) -> None:
+    """y goes so far along `_enter`'s last direction that the cost no longer counts in `recover`."""
+    length = 1e30 * math.sqrt(rows.penalties[i])
+    fill(y, 0.0)
+    y[i] = length * sign
+    for a in range(int(working.counts[_SIZE])):
+        y[working.members[a]] = length * working.column[a]
+
+
+@routine
 def _append(working: _WorkingSet, rows: _Rows, i: int, side: float) -> bool:
     """False if the row depends on the members; `column` is then L⁻¹ times its part of G."""
     count, L = int(working.counts[_SIZE]), working.L
     column = working.column[:count]
     for a in range(count):
         column[a] = rows.G[i, working.members[a]]
-    _solve_lower(L, column)
+    solve_lower(L, column)
     square = rows.G[i, i] - inner(column, column)
     if count == len(L) or not square > _DEPENDENT * rows.G[i, i] + _NEGLIGIBLE / rows.penalties[i]:
         return False
@@ -255,40 +276,29 @@ def _drop(working: _WorkingSet, place: int) -> None:
     working.counts[_UPDATES] += 1.0
 
 
-@routine
-def _solve_lower(L: Grid, v: Floats) -> None:
-    for a in range(len(v)):
-        v[a] = (v[a] - inner(L[a][:a], v)) * L[a, a]
-
-
-@routine
-def _solve_upper(L: Grid, v: Floats) -> None:
-    for a in range(len(v) - 1, -1, -1):
-        v[a] *= L[a, a]
-        add_multiple(v, -v[a], L[a][:a])
+@kernel
+def recover(z: Floats, work: Grid, listed: Indices, free: Floats, Z: Grid, y: Floats) -> None:
+    """z = free − Zᵀy holds x."""
+    weights, count = work[1], 0
+    for i in range(len(y)):
+        listed[count], weights[count] = i, y[i]
+        count += y[i] != 0.0
+    subtract_rows(z, free, Z, listed[:count], weights)
 
 
 @kernel
-def recover(
-    z: Floats,
+def snap_to_limits(
+    x: Floats,
     work: Grid,
-    listed: Indices,
-    free: Floats,
-    Z: Grid,
-    y: Floats,
     lower: Floats,
     upper: Floats,
     pinned_rows: Indices,
     pinned_columns: Indices,
     factors: Floats,
 ) -> None:
-    """z = free − Zᵀy holds x. An unknown at a limit is put exactly there."""
-    sides, weights, count = work[0], work[1], 0
-    for i in range(len(y)):
-        listed[count], weights[count] = i, y[i]
-        count += y[i] != 0.0
-    subtract_rows(z, free, Z, listed[:count], weights)
+    """An unknown at a limit is put exactly there."""
+    sides = work[0]
     for k in range(len(pinned_rows)):
         i = pinned_rows[k]
         if sides[i] != 0.0:
-            z[pinned_columns[k]] = (upper[i] if sides[i] > 0.0 else lower[i]) * factors[k]
+            x[pinned_columns[k]] = (upper[i] if sides[i] > 0.0 else lower[i]) * factors[k]

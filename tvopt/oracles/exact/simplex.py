@@ -16,7 +16,7 @@ from typing import NamedTuple
 from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.functions.arithmetic import add_multiple, fill, inner, peak, scale
 from tvopt.oracles.exact.clock import is_late
-from tvopt.oracles.exact.strategy import DUE, PHASE, PIVOTED
+from tvopt.oracles.exact.strategy import CONTRADICTED, DUE, PHASE, PIVOTED
 
 # The rows of `stairs`, by variable. A segment is −1, 0 or 1, and fixes the number of that name.
 LEFT, MIDDLE, RIGHT, SEGMENT = range(4)
@@ -43,7 +43,7 @@ class _Tableau(NamedTuple):
 def solve(
     state: Floats, T: Grid, order: Indices, stairs: Grid, work: Grid, clock: int, length: int
 ) -> int:
-    """Starts from the last basis. Skips `length` if it finds no optimum, unless time ran out."""
+    """Starts from the last basis. Skips `length` if it has neither a point nor a ray to show."""
     tableau, size = _Tableau(T, order, stairs, work), T.shape[1]
     nonbasic, basic = slice(0, size), slice(size, len(order))
     for position in range(len(order)):
@@ -66,7 +66,11 @@ def solve(
             if offender < 0:
                 break
             if not _bring_in(tableau, offender, offenders, keepers, tolerances):
-                return length
+                if offenders.start == 0:  # a ray of descent, which others have to prove
+                    return length
+                _write_ray(tableau, offender)
+                state[PHASE] = CONTRADICTED
+                return 0
             if is_late(clock, state[DUE]):
                 _read_free(tableau)
                 state[PHASE] = PIVOTED
@@ -112,6 +116,16 @@ def _read_rates(tableau: _Tableau, position: int) -> None:
     else:
         for i in range(len(T)):
             rates[size + i] = T[i, position]
+
+
+@routine
+def _write_ray(tableau: _Tableau, position: int) -> None:
+    """The slopes go so far along the endless step that the linear cost no longer counts."""
+    work, size = tableau.work, tableau.T.shape[1]
+    length = 1e30 if work[FREE, position] > work[_HIGH, position] else -1e30
+    fill(work[FIXED][size:], 0.0)
+    work[FIXED, position] = length
+    scale(work[FREE], work[_RATES][:size], length)
 
 
 @routine

@@ -18,7 +18,7 @@ from tvopt.engine.vector import Vector, stage_of
 from tvopt.errors import DivergenceError
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact import highs, strategy
+from tvopt.oracles.exact import highs, infeasibility, strategy
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.conditions import evaluate
 from tvopt.oracles.exact.elimination import Pivots, plan_pivots
@@ -113,21 +113,24 @@ class Solver:
             stage.emit(_fit_units, units, state, q)
         if self.pivots is not None:
             self.pivots.trace(point, slope, state, units, stage)
+            infeasibility.check_ray(form, units, (x, y), state, self.accuracy, stage)
 
         mark = stage.mark()
         stage.emit(strategy.penalize, sigma, units.penalties, state, options)
         at = evaluate(form, units, q, (x, y), sigma, self.accuracy, stage)
         judged = best_x, best_y, state, x, y, at.y, at.errors
         with stage.guarded(strategy.skip_if_finished, *judged, options, clock):
-            operands = state, x, y, saved_x, saved_y, dx, at.y, at.gradient, at.errors
-            stage.emit(strategy.choose_action, *operands, options)
-            if newton is not None:
-                with stage.guarded(strategy.skip_unless, strategy.STEP, state):
-                    step = newton.trace(at, units, sigma, state, stage)
-                    origin = at.u, at.y, at.gradient, units.per_column, units.rows, units.cost
-                    stage.emit(strategy.move, state, x, y, dx, *step, *origin, *form.pins)
-            with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
-                stage.emit(self.libraries, x, y, state, q)
+            limits = form.lower, form.upper, units.rows, self.accuracy
+            with stage.guarded(infeasibility.skip_if_limits_cross, state, *limits):
+                operands = state, x, y, saved_x, saved_y, dx, at.y, at.gradient, at.errors
+                stage.emit(strategy.choose_action, *operands, options)
+                if newton is not None:
+                    with stage.guarded(strategy.skip_unless, strategy.STEP, state):
+                        step = newton.trace(at, units, sigma, state, stage)
+                        origin = at.u, at.y, at.gradient, units.per_column, units.rows, units.cost
+                        stage.emit(strategy.move, state, x, y, dx, *step, *origin, *form.pins)
+                with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
+                    stage.emit(self.libraries, x, y, state, q)
             stage.loop(mark - 1, jump)
 
         self._clip(best_x, stage)

@@ -27,6 +27,7 @@ from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
     IS_SCALED,
     ATTEMPTS,  # by libraries, in this sample
     BUDGET,  # the steps left to the method of multipliers
+    WAIT,  # the samples for which that method is not tried, after it has failed
     IS_DOUBTFUL,  # whether what pivots left of the last sample should be made anew
     _IS_UNFINISHED,
     _HAS_STEPPED,
@@ -36,7 +37,6 @@ from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
     _LEAST_MERIT,
     _PATIENCE,
     _LEVEL,  # of the penalties; 0 until the method of multipliers has begun
-    _WAIT,  # the samples for which it is not tried, after it has failed
     _LAST_WAIT,
     _LINE,  # where the line search's numbers start
 ) = range(REFACTORED + 1, REFACTORED + 22)
@@ -44,7 +44,7 @@ _LENGTH, _FLAT, _LOW, _LOW_SLOPE, _HIGH, _HIGH_SLOPE, _TRIALS = range(_LINE, _LI
 STATE_SIZE = _TRIALS + 1
 
 # Phases: where the present point came from.
-GUESSED, PIVOTED, GIVEN_UP, _STEPPED, _DESCENDING, _SEARCHING = range(6)
+GUESSED, PIVOTED, CONTRADICTED, GIVEN_UP, _STEPPED, _DESCENDING, _SEARCHING = range(7)
 # Actions.
 EVALUATE, STEP, ASK_LIBRARY = range(3)
 # The entries of `options`.
@@ -84,8 +84,8 @@ def begin(state: Floats, options: Floats, deadline: float, clock: int, matrices_
     if state[_IS_UNFINISHED]:
         state[PHASE] = _DESCENDING if state[PHASE] >= _DESCENDING else GUESSED
     else:
-        state[_WAIT] = max(state[_WAIT] - 1.0, 0.0)
-        state[BUDGET] = 0.0 if state[_WAIT] else options[FULL_BUDGET]
+        state[WAIT] = max(state[WAIT] - 1.0, 0.0)
+        state[BUDGET] = 0.0 if state[WAIT] else options[FULL_BUDGET]
         state[PHASE], state[_LEVEL] = GUESSED, 0.0
     state[_IS_UNFINISHED] = 1.0
 
@@ -155,7 +155,7 @@ def _finish(state: Floats, at: _Point, best: _Point) -> None:
     if state[STATUS] >= INFEASIBLE:
         fill(at.x, 0.0)
         fill(at.y, 0.0)
-        state[_WAIT] = state[_LAST_WAIT] = 0.0
+        state[WAIT] = state[_LAST_WAIT] = 0.0
     else:
         scale(at.x, best.x, 1.0)
         scale(at.y, best.y, 1.0)
@@ -253,7 +253,7 @@ def _descend(
 @routine
 def _ask_library(state: Floats) -> int:
     if state[_LEVEL] and not state[ATTEMPTS]:
-        state[_WAIT] = state[_LAST_WAIT] = min(2.0 * state[_LAST_WAIT] + 1.0, _LONGEST_WAIT)
+        state[WAIT] = state[_LAST_WAIT] = min(2.0 * state[_LAST_WAIT] + 1.0, _LONGEST_WAIT)
     state[_LEVEL] = 0.0
     return ASK_LIBRARY
 

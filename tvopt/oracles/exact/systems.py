@@ -103,7 +103,7 @@ def choose_system(
 ) -> DenseSystem | SparseSystem:
     """For a B with that pattern. `work` estimates a factorization, in sparse multiplications."""
     size = hessian.size
-    entries = len(hessian.explicit.rows) + len(hessian.root.rows) + len(rows)
+    entries = hessian.entries + len(rows)
     order = size + min(height, size) / 2
     dense_work = 200 + (order**3 / 6 + 20 * order**2 + height * size) / _DENSE_SPEED
     if size <= _ALWAYS_DENSE or (size <= _NEVER_DENSE and 5 * entries >= size * (size + height)):
