@@ -25,6 +25,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks
 	$(BENCH) benchmarks.exact
 	$(BENCH) benchmarks.unchanged_loop
+	$(BENCH) benchmarks.tuning
 	$(BENCH) benchmarks.size
 	$(BENCH) benchmarks.network
 
