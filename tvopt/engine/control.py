@@ -2,7 +2,7 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, Grid, kernel
+from tvopt.engine.kernel import Floats, Grid, Indices, kernel
 
 
 class Halt(Exception):
@@ -86,6 +86,13 @@ def stop_if(count: Floats, flag: float) -> None:
     """Makes this row the last of a loop that `next_row` closes."""
     if flag:
         count[0] = 0.0
+
+
+@kernel
+def store_entries(table: Grid, cursor: float, x: Floats, kept: Indices) -> None:
+    row = table[int(cursor)]
+    for i in range(len(kept)):
+        row[i] = x[kept[i]]
 
 
 @kernel

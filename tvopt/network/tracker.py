@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from tvopt.certify.certifier import Certifier
-from tvopt.engine.program import View
+from tvopt.engine.control import store_entries
+from tvopt.engine.products import indices
+from tvopt.engine.program import Instruction, View
 from tvopt.engine.vector import Vector
 from tvopt.methods.splitting import Outcome, Recursion
 from tvopt.model.values import Values
@@ -109,26 +111,16 @@ class NetworkRunner(Runner):
     def __init__(self, driver: NetworkDriver, times: Times, **options: Any) -> None:
         super().__init__(driver, times, **options)
         self._starts, self._columns = _find_copies(driver.layout, self.primal.fields)
-        self._copy_count = len(driver.layout.unknowns)
         check_memory(len(times), len(self._columns) + self.primal.kept_width)
         self._copies = np.empty((len(times), len(self._columns)))
-
-    def _take(self, samples: Samples, rows: slice) -> None:
-        is_partial = len(self._columns) < self._copy_count
-        shape = samples.length, self._copy_count
-        self._block = np.empty(shape) if is_partial else self._copies[rows]
-        try:
-            super()._take(samples, rows)
-        finally:
-            if is_partial:
-                self._copies[rows] = self._block[:, self._columns]
 
     def _loads(self, stepper: Stepper, samples: Samples) -> list[tuple[View, Array]]:
         return list(_merged(super()._loads(stepper, samples)))
 
-    def _extras(self, stepper: Stepper, rows: slice) -> list[tuple[Array, View]]:
+    def _recorders(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
         assert isinstance(stepper, NetworkStepper)
-        return [(self._block, stepper.copies.view)]
+        copies = self._copies[rows], cursor, stepper.copies.view, indices(self._columns)
+        return [*super()._recorders(stepper, rows, cursor), Instruction(store_entries, *copies)]
 
     def _result(self) -> Run:
         run = super()._result()

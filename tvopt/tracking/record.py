@@ -7,6 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from tvopt.engine.control import store_entries, store_row
+from tvopt.engine.products import indices
+from tvopt.engine.program import Instruction, View
 from tvopt.methods.options import as_tuple
 from tvopt.model.model import Model
 from tvopt.packing import Array, Field
@@ -32,17 +35,13 @@ class Sheet:
     def allocate(self, count: int) -> None:
         self.rows = np.empty((count, self.kept_width))
 
-    def open(self, rows: slice) -> Array:
-        """Room for whole vectors, of which `close` keeps what was asked for."""
-        return (
-            self.rows[rows]
-            if self._columns is None
-            else np.empty((rows.stop - rows.start, self.width))
-        )
-
-    def close(self, rows: slice, block: Array) -> None:
-        if self._columns is not None:
-            self.rows[rows] = block[:, self._columns]
+    def recorder(self, rows: slice, cursor: Array, vector: View) -> list[Instruction]:
+        """Stores what was asked for of the vector, at the cursor among these rows."""
+        if not self.kept_width:
+            return []
+        if self._columns is None:
+            return [Instruction(store_row, self.rows[rows], cursor, vector)]
+        return [Instruction(store_entries, self.rows[rows], cursor, vector, indices(self._columns))]
 
 
 def sheets(model: Model, keep: Any) -> tuple[Sheet, Sheet]:

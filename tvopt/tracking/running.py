@@ -96,9 +96,8 @@ class Runner:
         driver, first = self.driver, rows.start
         if driver.stepper is None:
             driver.start_from(samples, self.times.at(first))
-        x, duals = self.primal.open(rows), self.duals.open(rows)
-        # What was held when each sample arrived: the last decision, or the forecast.
-        held = np.empty_like(x) if self.comparison else None
+        # For the comparison: each decision, and what was held when its sample arrived.
+        x, held = np.empty((2, samples.length, self.primal.width if self.comparison else 0))
         cursor, limit = np.zeros(1), np.zeros(1)
         taken = driver.taken
         stepper, revision, program = None, 0, None
@@ -111,7 +110,7 @@ class Runner:
                 ):
                     stepper = driver.started
                     revision = stepper.revision
-                    program = self._link(stepper, samples, rows, (x, duals, held), cursor, limit)
+                    program = self._link(stepper, samples, rows, (x, held), cursor, limit)
                 start = int(cursor[0])
                 limit[0] = min(samples.length, start + driver.samples_before_review)
                 began = time.perf_counter()
@@ -132,9 +131,7 @@ class Runner:
                     driver.review()
         finally:
             self.done = first + int(cursor[0])
-            self.primal.close(rows, x)
-            self.duals.close(rows, duals)
-            if self.comparison and held is not None and cursor[0]:
+            if self.comparison and cursor[0]:
                 self.comparison.add(samples.rows(0, int(cursor[0])), first, x, held)
 
     def _link(
@@ -142,7 +139,7 @@ class Runner:
         stepper: Stepper,
         samples: Samples,
         rows: slice,
-        blocks: tuple[Array, Array, Array | None],
+        blocks: tuple[Array, Array],
         cursor: Array,
         limit: Array,
     ) -> Program:
@@ -150,8 +147,8 @@ class Runner:
         loads = self._loads(stepper, samples)
         if stepper.clock is not None:
             loads.append((stepper.clock.view, self.times.seconds[rows, None]))
-        x, duals, held = blocks
-        stores = [(x, stepper.x.view), (duals, stepper.duals.view), *self._extras(stepper, rows)]
+        x, held = blocks
+        stores = [(x, stepper.x.view)]
         for name, view in (stepper.columns | (stepper.metrics if self.metrics else {})).items():
             if name not in self.columns:
                 self.columns[name] = np.full(len(self.times), np.nan)
@@ -159,17 +156,16 @@ class Runner:
 
         body = [Instruction(load_row, view, block, cursor) for view, block in loads]
         body += stepper.work + (stepper.measurement if self.metrics else [])
-        if held is not None:
-            body += [
-                *stepper.anticipation,
-                Instruction(store_row, held, cursor, stepper.anticipated),
-            ]
-        body += self.comparison.follow(stepper, rows, cursor) if self.comparison else []
+        if self.comparison:
+            body += stepper.anticipation
+            body.append(Instruction(store_row, held, cursor, stepper.anticipated))
+            body += self.comparison.follow(stepper, rows, cursor)
         body += stepper.commit
         body += stepper.bounding(thorough=bool(self.comparison)) if self.metrics else []
         body += [
             Instruction(store_row, block, cursor, view) for block, view in stores if block.size
         ]
+        body += self._recorders(stepper, rows, cursor)
         if stepper.review_request is not None:
             body.append(Instruction(stop_if, limit, stepper.review_request.view))
         return Program([*body, Instruction(next_row, cursor, limit, -len(body) - 1)])
@@ -181,9 +177,9 @@ class Runner:
             if feed.signal is not None
         ]
 
-    def _extras(self, stepper: Stepper, rows: slice) -> list[tuple[Array, View]]:
-        """Further blocks to fill, each with what goes into its rows."""
-        return []
+    def _recorders(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
+        primal = self.primal.recorder(rows, cursor, stepper.x.view)
+        return primal + self.duals.recorder(rows, cursor, stepper.duals.view)
 
     def _result(self) -> Run:
         rows = slice(self.done)
