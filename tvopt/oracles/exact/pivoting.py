@@ -85,8 +85,6 @@ def pivot(
     subtract_rows(base, r, G, listed[:count], goal)
 
     for turn in range(3 * len(y) + 30):
-        if turn and is_late(clock, state[DUE]):
-            break
         k = int(counts[_SIZE])
         for a in range(k):
             i = members[a]
@@ -95,7 +93,10 @@ def pivot(
         solve_upper(L, goal[:k])
         for a in range(k):
             s[a] = goal[a] - y[members[a]]
-        if _advance(working, rows, y, base, s, 1.0) < 1.0:
+        step = _advance(working, rows, y, base, s, 1.0)
+        if turn and is_late(clock, state[DUE]):  # y now tells the next sample of the new member
+            break
+        if step < 1.0:
             continue
         subtract_rows(s, base, G, members[:k], goal)
         entering, sign = _most_violated(working, rows, y, s, per_row, _VIOLATED * size)

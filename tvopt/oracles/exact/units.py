@@ -22,7 +22,8 @@ DEGREES = {fn.NORM2: 1, fn.HUBER: 2, fn.NEG_LOG: 0}
 
 _REWEIGHTINGS = 6
 _RIDGE = 1e-9
-_SLACK_LIMIT_TRUST = 0.1  # a limit that 0 satisfies may lie arbitrarily far away
+_SLACK_LIMIT_TRUST = 0.1
+_FAR = 1e6
 _BALANCED = 30.0
 _MOST_GROWTH = 1e3  # larger units loosen the verification, which no point may do for itself
 
@@ -83,9 +84,9 @@ class _Evidence:
         self.count = count
         self.blocks: list[sp.coo_array] = []
         self.logarithms: list[Array] = []
-        self.trust: list[Array] = []
+        self.are_slack: list[Array] = []
 
-    def add(self, numbers: Array, *powers: tuple[Array | int, float], trust: float = 1.0) -> None:
+    def add(self, numbers: Array, *powers: tuple[Array | int, float], slack: bool = False) -> None:
         """Each power is of the unit with that index, which may differ from number to number."""
         kept = np.flatnonzero(np.isfinite(numbers) & (numbers != 0))
         units = [np.broadcast_to(unit, numbers.shape)[kept] for unit, _ in powers]
@@ -93,22 +94,25 @@ class _Evidence:
         places = np.tile(np.arange(len(kept)), len(powers)), np.concatenate(units)
         self.blocks.append(sp.coo_array((entries, places), (len(kept), self.count)))
         self.logarithms.append(np.log(np.abs(numbers[kept])))
-        self.trust.append(np.full(len(kept), trust))
+        self.are_slack.append(np.full(len(kept), slack))
 
     def fit(self) -> Array:
         """Curtis and Reid's least squares, reweighted so that outliers have little say.
 
         A coefficient can be as small as rounding, so small ones count for less than large ones.
+        A limit that 0 satisfies may stand for infinity, and counts only if the rest finds it near.
         """
         powers = sp.csr_array(sp.vstack(self.blocks))
-        logarithms, trust = np.concatenate(self.logarithms), np.concatenate(self.trust)
+        logarithms, is_slack = np.concatenate(self.logarithms), np.concatenate(self.are_slack)
         transposed, ridge = sp.csr_array(powers.T), _RIDGE * sp.eye_array(self.count)
-        weights = trust
-        for _ in range(_REWEIGHTINGS):
+        weights = np.where(is_slack, 0.0, 1.0)
+        for turn in range(_REWEIGHTINGS):
             weighted = transposed * weights
             normal = sp.csc_matrix(weighted @ powers + ridge)
             units = qdldl.Solver(normal).solve(-(weighted @ logarithms))
             misfit = logarithms + powers @ units
+            if turn == 0:
+                trust = np.where(is_slack, _SLACK_LIMIT_TRUST * (misfit < np.log(_FAR)), 1.0)
             weights = trust / np.maximum(np.maximum(misfit, 1.0), np.minimum(misfit, 0.0) ** 2)
         return units
 
@@ -140,13 +144,13 @@ def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
     reach = np.abs([lower, upper])
     reach = np.where(reach > 0, reach, np.inf).min(axis=0)
     evidence.add(distance, (intervals, -1))
-    evidence.add(np.where(distance == 0, reach, 0.0), (intervals, -1), trust=_SLACK_LIMIT_TRUST)
+    evidence.add(np.where(distance == 0, reach, 0.0), (intervals, -1), slack=True)
     evidence.add(form.above.array, (intervals, 1), (cost, -1))
 
     for term, span, weight, data, _ in form.curved:
         function, groups = term.function, rows[span][term.starts[:-1]]
         if function.data in (("radius",), ("threshold",)):
-            evidence.add(data[0].array, (groups, -1), trust=_SLACK_LIMIT_TRUST)
+            evidence.add(data[0].array, (groups, -1), slack=True)
         if not function.is_set:
             evidence.add(weight.array, (groups, DEGREES.get(function, 1)), (cost, -1))
         if function == fn.LOGISTIC:
