@@ -1,7 +1,7 @@
 import os
 import signal
+from importlib.metadata import version
 
-import cvxpy as cp
 import pytest
 from hypothesis import HealthCheck, settings
 from packaging.version import Version
@@ -18,9 +18,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# Older releases of CVXPY lack a few forms, or solve them wrongly, and so cannot judge them.
+# Older releases cannot judge these: CVXPY lacks a form or solves it wrongly, or SCS stops short of
+# the ten digits that are asked of it.
 FIRST_RIGHT_IN = {
-    "1.9.0": [
+    ("cvxpy", "1.9.0"): [
         "test_attributes[moving_bounds]",
         "test_attributes[stack_of_psd]",
         "test_three_axes_and_broadcasting[axes]",
@@ -29,23 +30,33 @@ FIRST_RIGHT_IN = {
         "test_large_and_small_agents_with_derived_and_infinite_parameters[dual_ascent]",
         "test_redundant_rows[empty]",
     ],
-    "1.9.2": [
+    ("cvxpy", "1.9.2"): [
         "test_hermitian_matrices[semidefinite]",
         "test_hermitian_matrices[moving_bound]",
         "test_three_axes_and_broadcasting[stacked_product]",
     ],
-    "1.9.4": [
+    ("cvxpy", "1.9.4"): [
         "test_an_atom_reaches_the_optimum[quantum_cond_entr]",
         "test_an_atom_reaches_the_optimum[quantum_rel_entr]",
         "test_complex_vectors[denominator]",
+    ],
+    ("scs", "3.4.0"): [
+        "test_terms_with_a_prox[entr]",
+        "test_the_catalogue_needs_no_inner_solve[norm2-admm]",
+        "test_the_catalogue_needs_no_inner_solve[norm2-douglas_rachford]",
+        "test_the_catalogue_needs_no_inner_solve[norm2-forward_backward]",
+        "test_a_closed_loop_follows_the_loop_with_cvxpy[drone]",
+        "test_a_closed_loop_follows_the_loop_with_cvxpy[lander]",
+        "test_a_workload_is_solved_over_small_steps_and_a_jump[denoise]",
+        "test_an_application_runs_as_it_does_in_cvxpy[drone]",
     ],
 }
 
 
 def pytest_runtest_setup(item):
-    for release, names in FIRST_RIGHT_IN.items():
-        if item.name in names and Version(cp.__version__) < Version(release):
-            pytest.skip(f"plain CVXPY gets this right from {release} on")
+    for (package, release), names in FIRST_RIGHT_IN.items():
+        if item.name in names and Version(version(package)) < Version(release):
+            pytest.skip(f"{package} gets this right from {release} on")
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ rng = np.random.default_rng(0)
 
 
 def random_sparse(height, width, density):
-    return sp.random_array((height, width), density=density, rng=rng, format="csr")
+    return sp.random_array((height, width), density=density, random_state=rng, format="csr")
 
 
 PRODUCTS = {

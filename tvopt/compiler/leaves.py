@@ -58,8 +58,9 @@ def attributes_of(leaf: Any) -> dict[str, Any]:
     is_assigned = leaf.bounds is not None and leaf.bounds is not attributes["bounds"]
     if is_assigned and not has_idle_bounds(leaf):
         try:
-            attributes["bounds"] = leaf._ensure_valid_bounds(leaf.bounds)
-        except ValueError as refusal:
+            # Older releases of CVXPY write into the pair.
+            attributes["bounds"] = leaf._ensure_valid_bounds(list(leaf.bounds))
+        except (TypeError, ValueError) as refusal:
             raise ModelError(f"The bounds of {leaf.name()} are unusable: {refusal}") from None
     return attributes
 

@@ -163,12 +163,11 @@ def _read_offsets(offsets: Any, kind: str) -> Array:
             "The table's times are datetimes, so its offsets must be timedeltas, such as "
             f"pd.to_timedelta(range(24), unit='h'); got {items[is_duration.index(False)]!r}."
         )
+    if any(np.datetime_data(each.dtype)[0] in "YM" for each in items if hasattr(each, "dtype")):
+        raise SignalError(
+            "A Table's offsets must have a fixed length, which months and years lack. Use days."
+        )
     import pandas as pd
 
-    try:
-        in_seconds = pd.to_timedelta([in_base_unit(each) for each in items]) / pd.Timedelta("1s")
-    except ValueError as refusal:
-        raise SignalError(
-            f"A Table's offsets must have a fixed length, unlike months and years: {refusal}"
-        ) from None
+    in_seconds = pd.to_timedelta([in_base_unit(each) for each in items]) / pd.Timedelta(seconds=1)
     return Times.of(in_seconds, "the table's offsets").seconds
