@@ -38,7 +38,7 @@ class Curved(NamedTuple):
 
 
 class Pins(NamedTuple):
-    """The intervals on one unknown: row `rows[k]` is `x[columns[k]] / factors[k]`."""
+    """Rows on one unknown: row `rows[k]` of Ax is `x[columns[k]] / factors[k]`."""
 
     rows: Array
     columns: Array
@@ -76,6 +76,7 @@ class StandardForm:
         self.A.values.stored()
         self.b = values.vector(self.rows).stored()
         self.pins = _pins(self.rows, self.intervals)
+        self.all_pins = _pins(self.rows, self.height)  # those of curved groups too
         self._read_intervals(kinks, values)
         self._read_curved(curved, values)
 

@@ -127,8 +127,9 @@ class Solver:
                 if newton is not None:
                     with stage.guarded(strategy.skip_unless, strategy.STEP, state):
                         step = newton.trace(at, units, sigma, state, stage)
-                        origin = at.u, at.y, at.gradient, units.per_column, units.rows, units.cost
-                        stage.emit(strategy.move, state, x, y, dx, *step, *origin, *form.pins)
+                        origin = at.u, form.b, at.y, at.gradient
+                        layout = units.per_column, units.rows, units.cost, *form.all_pins
+                        stage.emit(strategy.move, state, x, y, dx, *step, *origin, *layout)
                 with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
                     stage.emit(self.libraries, x, y, state, q)
             stage.loop(mark - 1, jump)

@@ -56,6 +56,7 @@ _SAFELY = 1e-3  # of the accuracy: good enough even where Newton's steps cannot 
 _FIRST_PATIENCE, _LATER_PATIENCE = 4, 2  # full steps that may fail to improve on the best
 _WILD = 1e3  # a merit that no later full step recovers from
 _SIZE_WEIGHT = 1e-4
+_RIGID = 5e7  # the stiffness of a row that holds its unknown exactly
 _FIRST_LEVEL, _GROWTH, _LAST_LEVEL = 1.0, 5.0, 1e5
 _EQUALITY_PENALTY = 1e3  # beside the other rows, since an equality is sure to be active
 _DAMPING = 1e-2
@@ -285,6 +286,7 @@ def move(
     multipliers: Floats,
     stiffness: Floats,
     u: Floats,
+    b: Floats,
     subgradient: Floats,
     gradient: Floats,
     per_column: Floats,
@@ -312,8 +314,9 @@ def move(
     for i in range(len(y)):
         y[i] = subgradient[i] + share * multipliers[i]
     for k in range(len(pinned_rows)):
-        if stiffness[pinned_rows[k]] > 0.0:
-            x[pinned_columns[k]] = u[pinned_rows[k]] * factors[k]
+        i = pinned_rows[k]
+        if stiffness[i] * rows[i] ** 2 > _RIGID * cost:
+            x[pinned_columns[k]] = (u[i] - b[i]) * factors[k]
     state[_STEP] = 0.0
     for j in range(len(x)):
         state[_STEP] = max(state[_STEP], abs(dx[j]) * per_column[j])
