@@ -48,6 +48,10 @@ class Planted:
         self.place = rng.choice(["inside", "boundary", "boundary", "apex"])
         self.way = rng.standard_normal(3)
 
+    def settle(self):
+        """The solution comes to rest at zero, but for rounding, and so do the active limits."""
+        self.z = 1e-15 * self.rng.standard_normal(self.shape.size)
+
     def step(self):
         rng, n = self.rng, self.shape.size
         self.z = self.z + 0.01 * rng.standard_normal(n)

@@ -56,6 +56,14 @@ def test_many_huge_bounds_do_not_hide_a_contradiction(huge):
     assert tracker.status == "infeasible"
 
 
+@pytest.mark.parametrize("gap", [0, 1e-15, 1e-13, 1e-10])
+def test_a_kink_just_beside_a_limit(gap):
+    x, wish = cp.Variable(5), tvopt.Parameter(4, signal=wave(4))
+    cost = cp.sum_squares(x[:4] - wish) + 0.3 * cp.norm1(x - gap)
+    run = exact(cp.Minimize(cost), [cp.sum(x) == 0, x[:3] >= 0]).run([0, 0.3, 2], reference=True)
+    assert run.summary()["optimal_samples"] == 3 and run.summary()["worst_error"] < 1e-7
+
+
 @pytest.mark.parametrize("size", [1e-9, 1e7, 1e10])
 def test_bounds_alone_may_set_the_size_of_the_solution(size):
     x, price = cp.Variable(6), cp.Parameter(6)

@@ -18,25 +18,37 @@ shapes = st.builds(
     seed=st.integers(0, 2**16),
 )
 histories = st.lists(
-    st.sampled_from(["step", "step", "jump", "infeasible", "unbounded"]), min_size=6, max_size=10
+    st.sampled_from(["step", "step", "jump", "settle", "infeasible", "unbounded"]),
+    min_size=6,
+    max_size=10,
 )
 
 
 @pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
-@settings(max_examples=120)
-@given(shapes, histories)
-# Clarabel calls a point of size 1e18 the solution of this unbounded sample.
-@example(Shape("QP", 5, 0.5, False, True, False, 6, 1450), ["step", "jump", "unbounded", "jump"])
-def test_no_status_and_no_optimal_point_is_wrong(shape, history):
-    planted = Planted(shape)
-    tracker = tvopt.Problem.from_cvxpy(planted.problem).tracker("exact")
-    for t, event in enumerate(history):
-        planted.jump() if event == "jump" else planted.step()
-        status = "optimal" if event in ("step", "jump") else event
-        tracker.step(t, planted.sample(status))
-        assert tracker.status == status
-        if status == "optimal":
-            assert_optimal(planted, *planted.found(tracker))
+def test_no_status_and_no_optimal_point_is_wrong():
+    statuses = []
+
+    @settings(max_examples=120)
+    @given(shapes, histories)
+    # Clarabel calls a point of size 1e18 the solution of this unbounded sample.
+    @example(
+        Shape("QP", 5, 0.5, False, True, False, 6, 1450), ["step", "jump", "unbounded", "jump"]
+    )
+    def follow(shape, history):
+        planted = Planted(shape)
+        tracker = tvopt.Problem.from_cvxpy(planted.problem).tracker("exact")
+        for t, event in enumerate(history):
+            truth = event if event in ("infeasible", "unbounded") else "optimal"
+            getattr(planted, event if truth == "optimal" else "step")()
+            tracker.step(t, planted.sample(truth))
+            statuses.append(tracker.status)
+            assert tracker.status in (truth, "inaccurate")
+            if tracker.status == "optimal":
+                assert_optimal(planted, *planted.found(tracker))
+
+    follow()
+    # Admitting that nothing was verified is never wrong, but it must be rare.
+    assert statuses.count("inaccurate") <= 0.01 * len(statuses)
 
 
 def assert_optimal(planted, z, ray):

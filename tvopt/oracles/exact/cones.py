@@ -11,13 +11,16 @@ from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import conic_form
 from tvopt.model.terms import Term, Terms
 from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.infeasibility import CONVINCING
 from tvopt.oracles.exact.units import DEGREES, Units
 from tvopt.packing import Array
 
 # In the order in which SCS wants them.
 _CONES = fn.ZERO, fn.NONPOS, fn.SOC, fn.NORM_CONE, fn.PSD, fn.EXP_CONE, fn.POWER_CONE
+# A certificate must exclude all points up to this size, in the problem's units. An interior-point
+# method's are less exact than those of pivots.
+_CONVINCING = 1e5
 _CURVED = 1e-9  # the least curvature along a ray that is told from none
+_CANCELLED = 1e-12
 
 
 class ConicProblem:
@@ -43,7 +46,7 @@ class ConicProblem:
         root = hessian.root.numbers() @ D
         own = D @ (sp.diags_array(hessian.diagonal.array) + hessian.explicit.numbers()) @ D
         A = sp.diags_array(1 / self._rows) @ form.A.numbers() @ sp.diags_array(self._columns)
-        count = root.shape[0]
+        count, self._own, self._root = root.shape[0], own, root
         self._map = sp.block_diag([A, sp.csr_array((0, count)), sp.eye_array(extra)], format="csr")
         self._offset = np.r_[form.b.array / self._rows, np.zeros(extra)]
 
@@ -66,18 +69,25 @@ class ConicProblem:
     def proves_infeasible(self, z: Array) -> bool:
         """For z in the dual cones, a feasible w would have bᵀz ≥ (Aᵀz)ᵀw."""
         margin, terms = -self.b @ z, np.abs(self.b) @ np.abs(z)
-        size = CONVINCING * max(1.0, terms / np.abs(z).sum())
+        size = _CONVINCING * max(1.0, terms / np.abs(z).sum())
         return bool(margin > 1e-10 * terms and margin > size * _peak(self.A.T @ z))
 
     def is_feasible(self, w: Array, slack: Array) -> bool:
         """Given a `slack` in the cones."""
-        return bool((abs(self.A @ w + slack - self.b) <= 1e-8 * (1 + abs(self.b))).all())
+        return bool((abs(self.A @ w + slack - self.b) <= 1e-6 * (1 + abs(self.b))).all())
 
     def proves_unbounded(self, w: Array, slack: Array) -> bool:
         """Whether the cost falls for ever along w, given a `slack` in the cones near −Aw."""
         descent = -self.q @ w
-        is_flat = w @ (self.P @ w) <= _CURVED * descent * _peak(w)
-        return bool(descent > CONVINCING * _peak(self.A @ w + slack) and is_flat)
+        is_flat = w @ (self.P @ w) <= _CURVED * descent * _peak(w) and self._is_flat(w)
+        return bool(descent > _CONVINCING * _peak(self.A @ w + slack) and is_flat)
+
+    def _is_flat(self, w: Array) -> bool:
+        """Beside the curvature of the ray's own unknowns, however small that is in these units."""
+        x = w[: len(self._columns)] / _peak(w)
+        curvatures = self._own.diagonal() + self._root.power(2).sum(axis=0)
+        along = x @ (self._own @ x) + np.sum((self._root @ x) ** 2)
+        return bool(along * np.sum(x[curvatures > 0] ** 2) <= _CANCELLED * (curvatures @ x**2))
 
 
 def _intervals(form: StandardForm, units: Units, farthest: float) -> list[Term]:

@@ -22,7 +22,7 @@ from tvopt.oracles.exact.strategy import (
 from tvopt.oracles.exact.units import Units
 from tvopt.status import INFEASIBLE
 
-CONVINCING = 1e5  # a certificate must exclude all points up to this size, in the problem's units
+_CONVINCING = 1e7  # a certificate must exclude all points up to this size, in the problem's units
 
 
 def check_ray(
@@ -75,7 +75,7 @@ def _judge_ray(
             weight += abs(y[i]) * rows[i]
     for j in range(len(x)):
         rest += abs(Aty[j]) * columns[j]
-    size = CONVINCING * max(1.0, terms / weight)
+    size = _CONVINCING * max(1.0, terms / weight)
     state[PHASE] = GUESSED
     fill(x, 0.0)
     fill(y, 0.0)

@@ -22,8 +22,9 @@ DEGREES = {fn.NORM2: 1, fn.HUBER: 2, fn.NEG_LOG: 0}
 
 _REWEIGHTINGS = 6
 _RIDGE = 1e-9
-_SLACK_LIMIT_TRUST = 0.1
+_DOUBTFUL_TRUST = 0.1
 _FAR = 1e6
+_LIKE_ROUNDING = 1e-12
 _BALANCED = 30.0
 _MOST_GROWTH = 1e3  # larger units loosen the verification, which no point may do for itself
 
@@ -84,7 +85,7 @@ class _Evidence:
         self.count = count
         self.blocks: list[sp.coo_array] = []
         self.logarithms: list[Array] = []
-        self.are_slack: list[Array] = []
+        self.doubts: list[Array] = []
 
     def add(self, numbers: Array, *powers: tuple[Array | int, float], slack: bool = False) -> None:
         """Each power is of the unit with that index, which may differ from number to number."""
@@ -94,25 +95,26 @@ class _Evidence:
         places = np.tile(np.arange(len(kept)), len(powers)), np.concatenate(units)
         self.blocks.append(sp.coo_array((entries, places), (len(kept), self.count)))
         self.logarithms.append(np.log(np.abs(numbers[kept])))
-        self.are_slack.append(np.full(len(kept), slack))
+        self.doubts.append(slack | (np.abs(numbers[kept]) < _LIKE_ROUNDING))
 
     def fit(self) -> Array:
         """Curtis and Reid's least squares, reweighted so that outliers have little say.
 
-        A coefficient can be as small as rounding, so small ones count for less than large ones.
-        A limit that 0 satisfies may stand for infinity, and counts only if the rest finds it near.
+        A tiny number may stand for zero, so small ones count for less than large ones. A limit
+        that 0 satisfies may stand for infinity, and is dropped if the others find it far. Neither
+        kind has a say in the first fit.
         """
         powers = sp.csr_array(sp.vstack(self.blocks))
-        logarithms, is_slack = np.concatenate(self.logarithms), np.concatenate(self.are_slack)
+        logarithms, is_doubtful = np.concatenate(self.logarithms), np.concatenate(self.doubts)
         transposed, ridge = sp.csr_array(powers.T), _RIDGE * sp.eye_array(self.count)
-        weights = np.where(is_slack, 0.0, 1.0)
+        weights = np.where(is_doubtful, 0.0, 1.0)
         for turn in range(_REWEIGHTINGS):
             weighted = transposed * weights
             normal = sp.csc_matrix(weighted @ powers + ridge)
             units = qdldl.Solver(normal).solve(-(weighted @ logarithms))
             misfit = logarithms + powers @ units
             if turn == 0:
-                trust = np.where(is_slack, _SLACK_LIMIT_TRUST * (misfit < np.log(_FAR)), 1.0)
+                trust = np.where(is_doubtful, _DOUBTFUL_TRUST * (misfit < np.log(_FAR)), 1.0)
             weights = trust / np.maximum(np.maximum(misfit, 1.0), np.minimum(misfit, 0.0) ** 2)
         return units
 
@@ -141,6 +143,7 @@ def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
 
     lower, upper, intervals = form.lower.array, form.upper.array, rows[: form.intervals]
     distance = np.maximum(np.maximum(lower, -upper), 0.0)
+    distance[form.limits.stop :] = 0.0  # a kink forces nothing
     reach = np.abs([lower, upper])
     reach = np.where(reach > 0, reach, np.inf).min(axis=0)
     evidence.add(distance, (intervals, -1))
