@@ -24,6 +24,7 @@ from tvopt.tracking.drivers import driver_for
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.reference import solve_all
+from tvopt.tracking.split import Split, split_at
 from tvopt.tracking.tracker import Tracker
 
 
@@ -102,6 +103,13 @@ class Problem:
         """The exact solution at each time: by Clarabel, or by SCS where that fails."""
         options = {"solver": solver, **solver_options}
         return solve_all(self._source, self._inputs(), Times.of(times), options, progress)
+
+    def split(self, t: Any) -> Split:
+        """The problem at time `t` as f + g, with a gradient and a prox on NumPy vectors.
+
+        Each call compiles anew. For many samples, write a `Custom` method.
+        """
+        return split_at(self._inputs(), t)
 
     def __repr__(self) -> str:
         source = self._source

@@ -13,14 +13,30 @@ from tvopt.model.values import Values
 from tvopt.oracles.smooth import Smooth
 
 
-def measure(values: Values, x: Vector) -> tuple[Vector, Vector]:
-    """`x` holds the user's unknowns, then the auxiliary ones if the method keeps them."""
+def measure(values: Values, x: Vector, terms: Terms | None = None) -> tuple[Vector, Vector]:
+    """`x` holds the user's unknowns, then the auxiliary ones if the method keeps them.
+
+    `terms` may leave out some of the model's. What was lowered to cones always counts.
+    """
     model = values.model
     lowered = np.array([origin.is_lowered for origin in model.origins])
-    terms = model.terms.where(lambda term: ~lowered[term.origins])
+    terms = (model.terms if terms is None else terms).where(lambda term: ~lowered[term.origins])
     if len(x) < model.size:
         terms = terms.where(lambda term: ~term.touches(model.auxiliary))
 
+    cost, violations = cost_and_violations(terms, values, x)
+    if model.valuation is not None:
+        found = _valuate(model.valuation, values, x[: model.user_size])
+        cost, violations = cost + found[:1], [*violations, found[1:]]
+    if model.measure_lowered is not None:
+        theta = values.parameters()
+        found = apply(model.measure_lowered, Out(2, finite=False), x[: model.user_size], theta)
+        cost, violations = cost + found[:1], [*violations, found[1:]]
+    return cost * model.sign, concatenate(violations).max()
+
+
+def cost_and_violations(terms: Terms, values: Values, x: Vector) -> tuple[Vector, list[Vector]]:
+    """The sum of the terms that are costs, and how far x is outside each set and domain."""
     cost, violations = Vector.zeros(1), [Vector.zeros(1)]
     for term in terms:
         if term.function.is_set:
@@ -35,14 +51,7 @@ def measure(values: Values, x: Vector) -> tuple[Vector, Vector]:
             cost, violations = cost + inside, [*violations, outside]
         else:
             cost += _each_group(term, values, x).dot(values.vector(term.weight))
-    if model.valuation is not None:
-        found = _valuate(model.valuation, values, x[: model.user_size])
-        cost, violations = cost + found[:1], [*violations, found[1:]]
-    if model.measure_lowered is not None:
-        theta = values.parameters()
-        found = apply(model.measure_lowered, Out(2, finite=False), x[: model.user_size], theta)
-        cost, violations = cost + found[:1], [*violations, found[1:]]
-    return cost * model.sign, concatenate(violations).max()
+    return cost, violations
 
 
 def _valuate(valuation: Valuation, values: Values, x: Vector) -> Vector:

@@ -1,0 +1,123 @@
+"""`Split`: the compiled pieces of one sample, as functions on NumPy vectors."""
+
+import math
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from tvopt.engine.control import Halt
+from tvopt.errors import MethodError
+from tvopt.model.values import Alarm, Values
+from tvopt.packing import Array
+from tvopt.results.lookup import find_variable
+from tvopt.signals.times import Times, seconds
+from tvopt.tracking.inputs import Inputs
+from tvopt.tracking.split_programs import CompiledFunction, SplitPrograms
+
+_FLOAT = np.dtype(float)
+_FEASIBILITY = 1e-6  # the accuracy of the exact solver, whose prox must count as feasible
+
+
+class Split:
+    """The problem at one time as f(x) + g(x), over one flat vector of all variables.
+
+    f is the smooth part of the objective. g holds the other terms and the constraints. A
+    maximization is negated. A split keeps its own sample, whatever later ones bring.
+    """
+
+    __slots__ = ("_parameters", "_programs", "_t")
+
+    def __init__(self, programs: SplitPrograms, parameters: Array, t: float) -> None:
+        self._programs = programs
+        self._parameters = parameters
+        self._t = t
+
+    @property
+    def t(self) -> float:
+        """The time as a number. For a datetime, that is the seconds since 1970."""
+        return self._t
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return self._programs.model.user_size
+
+    @property
+    def m(self) -> float:
+        """The strong convexity of f: the least eigenvalue of its quadratic terms' Hessian."""
+        return max(0.0, self._curvature()[0])
+
+    @property
+    def M(self) -> float:
+        """A Lipschitz constant of ∇f, which is the least one if f is quadratic."""
+        return self._curvature()[1]
+
+    def f(self, x: Any) -> float:
+        """The smooth part of the objective."""
+        return float(self._evaluate(self._programs.f, x)[0])
+
+    def gradient(self, x: Any) -> Array:
+        """∇f(x)."""
+        return self._evaluate(self._programs.gradient, x)
+
+    def g(self, x: Any) -> float:
+        """The rest of the objective. Infinite if x violates a constraint by 1e-6·max(1, ‖x‖∞)."""
+        cost, violation = self._evaluate(self._programs.g, x)
+        is_feasible = violation <= _FEASIBILITY * np.abs(x).max(initial=1.0)
+        return float(cost) if is_feasible else math.inf
+
+    def prox(self, v: Any, step: float) -> Array:
+        """The minimizer of g(x) + ‖x − v‖²/(2·step): in closed form, or by the exact solver."""
+        is_number = isinstance(step, float | numbers.Real)
+        if not (is_number and 0 < step < math.inf):
+            raise MethodError(f"`step` must be a positive number, not {reprlib.repr(step)}.")
+        return self._evaluate(self._programs.prox, v, step)
+
+    def value(self, variable: Any, x: Any) -> Array:
+        """The part of x that is this variable, or the one so named, in CVXPY's shape."""
+        field = find_variable(variable, self._programs.model.variables, (), by_name=False)
+        return field.read(as_vector(x, self.size))
+
+    def __repr__(self) -> str:
+        return f"<Split of {self.size} unknowns at t = {self._t:g}>"
+
+    def _curvature(self) -> list[float]:
+        return self._evaluate(self._programs.curvature, np.zeros(self.size)).tolist()
+
+    def _evaluate(self, function: CompiledFunction, x: Any, step: float = 1.0) -> Array:
+        try:
+            return function(self._parameters, as_vector(x, self._programs.model.user_size), step)
+        except Halt as halt:
+            raise halt.kind(f"At t = {self._t}, {halt.message}") from None
+
+
+def split_at(inputs: Inputs, t: Any) -> Split:
+    """Calls each signal once, and compiles the sample in as constants."""
+    inputs.require_values()
+    samples = inputs.sample(Times.one(t), inputs.theta)
+    if samples.error is not None:
+        raise samples.error
+    model = inputs.model
+    theta = model.slots.complete(inputs.theta_at(samples, 0, t, inputs.theta))
+    try:
+        Values(model, theta).check_constants()
+    except Halt as halt:
+        raise halt.kind(f"At t = {t}, {halt.message}") from None
+    return Split(SplitPrograms(model, theta, alarm=Alarm()), np.zeros(0), seconds(t))
+
+
+def as_vector(x: Any, size: int) -> Array:
+    """Refuses whatever NumPy would broadcast or truncate to `size` real numbers."""
+    if type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (size,):
+        return x
+    try:
+        array = np.asarray(x)
+    except ValueError:  # ragged
+        array = np.asarray(None)
+    is_real = array.dtype.kind in "fiu"
+    if is_real and array.shape == (size,):
+        return array.astype(float)
+    found = f"an array of shape {array.shape}" if is_real else reprlib.repr(x)
+    raise MethodError(f"Expected real numbers of shape ({size},), not {found}.")
