@@ -1,4 +1,4 @@
 """What a tracker can say of a sample. Kernels write a status as its number."""
 
-STATUSES = "optimal", "inaccurate", "infeasible", "unbounded"
-OPTIMAL, INACCURATE, INFEASIBLE, UNBOUNDED = range(len(STATUSES))
+STATUSES = "optimal", "inaccurate", "infeasible", "unbounded", "tracking", "lagging"
+OPTIMAL, INACCURATE, INFEASIBLE, UNBOUNDED, TRACKING, LAGGING = range(len(STATUSES))

@@ -108,7 +108,7 @@ class Certifier:
             speed=float(speeds.max()) if len(speeds) else None,
             restarts=len(stretches) - 1,
             rescaled=any(np.ptp(each.tuning.metric) > 0 for each in self.trail.stretches),
-            predicts=bool(splitting.method.predict),
+            predicts=bool(splitting.method.predict or splitting.method.shift),
         )
         return Certificate(facts, self.times, joined)
 

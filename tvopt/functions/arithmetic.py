@@ -49,6 +49,14 @@ def inner(y: Floats, other: Floats) -> float:
 
 
 @routine
+def squared_distance(a: Floats, b: Floats, weights: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += weights[i] * (a[i] - b[i]) ** 2
+    return total
+
+
+@routine
 def all_finite(y: Floats) -> bool:
     zero = 0.0
     for i in range(len(y)):

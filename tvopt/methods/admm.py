@@ -20,6 +20,7 @@ from tvopt.methods.rates import Analysis, number
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.splitting import Outcome, Point, Splitting, Tuning
 from tvopt.model.model import Model
+from tvopt.model.stages import Sources
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.exact.solver import solve_exactly
@@ -74,6 +75,10 @@ class ADMMRecursion(PenaltyRecursion):
         pull = rho * (B @ z)
         solved = self.x_step(A.T @ (y + 2 * pull - rho * c).stored())
         return y + pull + rho * (A @ solved.x - c), solved
+
+    def shifted(self, y: Vector, z: Vector, sources: Sources) -> Vector:
+        p = self.dual_part(y, z)
+        return p[sources.rows] - self.rho * (self.B @ z[sources.columns])
 
     def decide(self, y: Vector, z: Solution, x: Solution) -> Solution:
         def duals(size: int) -> Vector:
@@ -138,6 +143,9 @@ class BoundedRecursion(ADMMRecursion):
             return image, super().decide(y, z, x)
         return image, super().decide(y, z, x)._replace(x=x.x)  # z is a sample behind
 
+    def shifted(self, y: Vector, shadow: Vector, sources: Sources) -> Vector:
+        return y[sources.rows]
+
     def decide(self, y: Vector, shadow: Solution, decided: Solution) -> Solution:
         return decided
 
@@ -154,7 +162,8 @@ class ADMMSplitting(PenaltySplitting):
         self.g = Minimizer(blocks.g, blocks.z_size, blocks.B, model.generic)
         self.minimizers = self.f, self.g
         self.pieces = {"f": blocks.f, "g": blocks.g, "Ax + Bz = c": Terms([blocks.coupling])}
-        self.is_textbook = method.step is not None and method.bound is None and not method.predict
+        moves_start = method.predict or method.shift
+        self.is_textbook = method.step is not None and method.bound is None and not moves_start
         self.starts_from_own_shadow = not self.is_textbook
 
     @property
@@ -196,6 +205,9 @@ class ADMMSplitting(PenaltySplitting):
         else:
             rows, scales = coupling, stiffness(blocks.terms, blocks.size, values, coupling)
         return self._metric(row_stiffness(rows, scales, values, self.ties), self.ties)
+
+    def sources(self, earlier: Array) -> Sources:
+        return self.blocks.sources(earlier)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         z = self.blocks.z_at(np.r_[x, np.zeros(self.model.size - len(x))], values)

@@ -16,6 +16,7 @@ from tvopt.methods.choosing import closed_split
 from tvopt.methods.splitting import Misfit
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
+from tvopt.model.stages import UNDECIDED, Sources, find_sources
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.structure import parts_of_unknowns
@@ -55,6 +56,15 @@ class Blocks:
         in_x, size = self.source < self.x_size, len(self.source)
         from_x = x[self.source[in_x]].scattered(np.flatnonzero(in_x), size)
         return from_x + z[self.source[~in_x] - self.x_size].scattered(np.flatnonzero(~in_x), size)
+
+    def sources(self, earlier: Array) -> Sources:
+        """How the entries of z and the coupling's rows move with the user's unknowns."""
+        users = np.arange(len(earlier))
+        places = self.source[users] if self.copied is None else users
+        known = np.full(self.size, UNDECIDED)
+        known[places] = np.where(earlier >= 0, places[np.maximum(earlier, 0)], earlier)
+        columns, rows = find_sources([self.coupling, *self.terms], known, self.size)
+        return Sources(columns[self.x_size :] - self.x_size, rows[: self.A.size])
 
     def z_at(self, unknowns: Array, values: Values) -> Array:
         if self.copied is None:

@@ -17,6 +17,7 @@ from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.splitting import Point, Splitting, Tuning
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
+from tvopt.model.stages import Sources, find_sources
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.exact.solver import solve_exactly
@@ -61,6 +62,10 @@ class ReflectionRecursion(PenaltyRecursion):
     def advance(self, z: Vector, u: Vector) -> tuple[Vector, Solution]:
         solved = self.prox_f((2 * u - z).stored())
         return z + solved.x - u, solved
+
+    def shifted(self, z: Vector, u: Vector, sources: Sources) -> Vector:
+        steps = self.traced.steps
+        return u[sources.columns] + steps * (self.dual_part(z, u) / steps)[sources.rows]
 
     def decide(self, z: Vector, shadow: Solution, solved: Solution) -> Solution:
         return Solution(shadow.x, lambda size: shadow.duals(size) + solved.duals(size))
@@ -130,6 +135,10 @@ class ReflectionSplitting(PenaltySplitting):
         metric = 1 / np.r_[columns, rows]
         metric[~self.priced] *= _UNTOUCHED_BY_G
         return self._metric(metric, self.ties)
+
+    def sources(self, earlier: Array) -> Sources:
+        unknowns = find_sources([*self.f.terms, *self.g.terms], earlier, self.state_size).columns
+        return Sources(columns=unknowns, rows=unknowns)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         x = np.r_[x, np.zeros(self.model.size - len(x))]

@@ -34,6 +34,7 @@ from tvopt.methods.slater import slater_radius
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
+from tvopt.model.stages import Sources, find_sources
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import Curvature, curvature
@@ -259,6 +260,12 @@ class DualSplitting(Splitting):
 
     def trace(self, values: Values, tuning: Tuning) -> Recursion:
         return DualRecursion(self, values, tuning)
+
+    def sources(self, earlier: Array) -> Sources:
+        kinds = [self.rows[~self.is_inequality], self.rows[self.is_inequality]]
+        order = np.argsort(self.is_inequality, kind="stable")
+        rows = order[find_sources(kinds, earlier, self.model.size).rows][np.argsort(order)]
+        return Sources(columns=rows[:0], rows=rows)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         return Point(np.zeros(0), np.append(duals, 0.0)[self.rows.targets])

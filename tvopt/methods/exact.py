@@ -21,6 +21,7 @@ class Exact(MethodOptions):
     deadline: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         is_fraction = self.accuracy is not None and is_real(self.accuracy, 0, 1)
         self._check("accuracy", is_fraction, "a number between 0 and 1, such as 1e-6")
         is_duration = is_real(self.deadline, 0, math.inf)

@@ -21,6 +21,7 @@ from tvopt.methods.rates import (
 from tvopt.methods.scaling import stiffness
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning
 from tvopt.model.model import Model
+from tvopt.model.stages import Sources, find_sources
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import Curvature, curvature
@@ -102,7 +103,8 @@ class PrimalSplitting(Splitting):
     @property
     def descends(self) -> bool:
         method = self.method
-        return method.relaxation in (None, 1) and method.bound is None and not method.predict
+        moves_start = method.predict or method.shift
+        return method.relaxation in (None, 1) and method.bound is None and not moves_start
 
     def curvature(self, f: Smooth, tuning: Tuning) -> Curvature:
         """m and M of f, in the metric."""
@@ -140,6 +142,10 @@ class PrimalSplitting(Splitting):
 
     def trace(self, values: Values, tuning: Tuning) -> Recursion:
         return PrimalRecursion(self, values, tuning)
+
+    def sources(self, earlier: Array) -> Sources:
+        x = find_sources([], earlier, self.state_size).columns
+        return Sources(columns=x[:0], rows=x)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         return Point(x, np.zeros(0))

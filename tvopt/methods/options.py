@@ -4,11 +4,13 @@ import dataclasses
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from tvopt.errors import MethodError
 from tvopt.methods.bounds import Ball, Box
+from tvopt.methods.horizon import Axes
 
 if TYPE_CHECKING:
     from tvopt.methods.splitting import Splitting
@@ -17,7 +19,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class MethodOptions:
-    """Whatever is taken as a method: one of the six, or `Exact`."""
+    """Whatever is taken as a method: one of the six, or `Exact`.
+
+    Attributes:
+        shift: For a receding horizon or a sliding window, `{variable: axis}`. A sample then starts
+            with these variables moved one stage along their axes, unless that is found to harm.
+    """
+
+    shift: Mapping[Any, int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.shift is not None:
+            self._check("shift", Axes.can_hold(self.shift), "None or {variable: axis}")
+            object.__setattr__(self, "shift", Axes(self.shift) or None)
 
     def _check(self, option: str, holds: bool, expected: str) -> None:
         if not holds:
@@ -51,6 +65,7 @@ class Method(MethodOptions):
     _named_bounds: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._check("step", is_real(self.step, 0, math.inf), "None or a positive number")
         self._check("iterations", _is_whole(self.iterations, 1, 2**53), "a whole number from 1")
         self._check(
@@ -89,16 +104,22 @@ def name_of(kind: type[MethodOptions]) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
 
 
+def options_of(method: MethodOptions) -> dict[str, Any]:
+    """`shift` is listed only where it is used, as saved runs and studies have it."""
+    options = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    shift = options.pop("shift")
+    return options if shift is None else options | {"shift": shift}
+
+
 def settings_of(method: MethodOptions) -> dict[str, Any]:
     """The name and the options, as numbers and text."""
     settings: dict[str, Any] = {"method": name_of(type(method))}
-    for field in dataclasses.fields(method):
-        value = getattr(method, field.name)
+    for name, value in options_of(method).items():
         if isinstance(value, numbers.Real):
             value = int(value) if isinstance(value, numbers.Integral) else float(value)
         elif value is not None:
             value = _text(value)
-        settings[field.name] = value
+        settings[name] = value
     return settings
 
 

@@ -16,6 +16,7 @@ from tvopt.errors import MethodError
 from tvopt.methods.options import Method
 from tvopt.methods.rates import Analysis, compose, gradient_alpha, never_contracts, number
 from tvopt.model.model import Model
+from tvopt.model.stages import Sources
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.minimizer import Minimizer
@@ -95,6 +96,10 @@ class Recursion(ABC):
     def resume(self, state: Vector, shadow: Vector) -> tuple[Vector, Vector]:
         """Where a sample starts, given where the last one ended."""
         return state, self.shadow(state).x if self.shadow_moves else shadow
+
+    def shifted(self, state: Vector, shadow: Vector, sources: Sources) -> Vector:
+        """The state one stage on, given the splitting's `sources`."""
+        return state[sources.rows]
 
     def confine(self, state: Vector, method: Method) -> Vector:
         """The projection onto the bounding set."""
@@ -187,6 +192,13 @@ class Splitting(ABC):
     def longest_step(self, values: Values) -> float:
         """The end of the range of safe steps, in the user's own variables."""
         return math.inf
+
+    def sources(self, earlier: Array) -> Sources:
+        """For `shift`: its `rows` are the entries of the state, its `columns` those of the shadow.
+
+        `earlier` has, for each of the user's unknowns, the one a stage before it.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def _tune(self, values: Values) -> Tuning: ...

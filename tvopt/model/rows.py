@@ -26,14 +26,14 @@ def directions(affine: Affine) -> Directions:
     ratios = linear.values / leading[linear.rows]
     digest = np.zeros(len(ratios), dtype=np.uint64)
     for word in (linear.columns.astype(np.uint64), linear.slots.astype(np.uint64), ratios):
-        digest = _mix(digest + word.view(np.uint64))
+        digest = mix(digest + word.view(np.uint64))
     _, seen, labels = np.unique(np.add.reduceat(digest, first), True, True)
     leaders = np.sort(seen)
     labels = leaders.searchsorted(seen)[labels]
     return Directions(leaders, labels, leading / leading[leaders][labels])
 
 
-def _mix(words: Array) -> Array:
+def mix(words: Array) -> Array:
     """Scrambles 64-bit words, one to one, so that sums of them do not collide."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

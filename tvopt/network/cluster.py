@@ -152,14 +152,15 @@ class _Outpost:
         self.lock = SerializableLock()  # the task of an interrupted round may still be running
 
     def answer(self, theta: Array, state: Array) -> tuple[Any, set[str]]:
-        """The reports or the `Halt` that prevented them, and the warnings so far."""
+        """The reports or the `Halt` that prevented them, and the warnings of this round."""
         with self.lock:
             self.team.theta.array[:], self.team.state.array[:] = theta, state
             try:
                 self.program.run()
             except Halt as halt:
                 return halt, set()
-            return [each.array.copy() for each in self.team.reports], set(self.alarm.given)
+            given, self.alarm.given = self.alarm.given, set()
+            return [each.array.copy() for each in self.team.reports], given
 
 
 class _QuietAlarm(Alarm):

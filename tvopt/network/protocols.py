@@ -35,6 +35,7 @@ _FLAT = 1e-14  # m/M
 _UNAVAILABLE = {
     "tol": "no agent sees the whole residual; choose a number of `iterations` instead",
     "predict": "agents do not extrapolate; choose more `iterations` instead",
+    "shift": "agents do not know one another's stages; choose more `iterations` instead",
     "blocks": "the agents are the blocks",
     "dualize": "the agreement between copies is what gets multipliers",
 }

@@ -54,8 +54,8 @@ class Round(Recursion):
             Vector.variable(np.zeros(1), stage) for _ in range(3)
         )
         if self.loss.probability:
-            assign(self.rounds, self.rounds_before, values.tape.sample)
-            assign(self.lost, Vector.zeros(1), values.tape.sample)
+            assign(self.rounds, self.rounds_before, stage)
+            assign(self.lost, Vector.zeros(1), stage)
 
     def advance(self, state: Vector, shadow: Vector) -> tuple[Vector, Solution]:
         protocol, layout, host = self.protocol, self.layout, self.host

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -51,12 +52,20 @@ class NetworkStepper(RunningStepper):
     def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
         return list(_merged(super()._limits(values)))
 
+    def _reached(self, recursion: Recursion, outcome: Outcome) -> Vector:
+        """With no message lost, since a round that loses them would look like convergence."""
+        assert isinstance(recursion, Round)
+        if not recursion.loss.probability:
+            return outcome.state
+        change = self.tuning.relaxation * (recursion.lossless - outcome.before)
+        return recursion.confine(outcome.before + change, self.splitting.method)
+
     def _guarantees(
         self, recursion: Recursion, outcome: Outcome, values: Values
     ) -> Iterator[tuple[Vector, Vector]]:
         yield from super()._guarantees(recursion, outcome, values)
         assert isinstance(recursion, Round)
-        layout, method, stage = recursion.layout, self.splitting.method, values.tape.iteration
+        layout, stage = recursion.layout, values.tape.iteration
         counts = {
             "disagreement": recursion.copies.distance(recursion.mean[layout.unknowns]),
             "messages": outcome.steps * float(layout.link_count),
@@ -69,10 +78,8 @@ class NetworkStepper(RunningStepper):
         yield from ((kept[name], count.stored()) for name, count in counts.items())
         yield self.copies, recursion.copies
         if recursion.loss.probability:
-            # Otherwise a round that loses its messages would look like convergence.
-            before, relaxation = outcome.before, self.tuning.relaxation
-            whole = recursion.confine(before + relaxation * (recursion.lossless - before), method)
-            yield self.residual, whole.distance(before) / relaxation
+            whole = self._reached(recursion, outcome)
+            yield self.residual, whole.distance(outcome.before) / self.tuning.relaxation
             yield self.rounds, recursion.rounds
 
 
@@ -94,13 +101,14 @@ class NetworkDriver(RunningDriver):
     def shared(self) -> dict[int, Any]:
         return super().shared() | {id(each): each for each in models_of(self.layout.agents)}
 
+    @property
+    def intervenes(self) -> bool:
+        """No more than `review`, for the same reason."""
+        return False
+
     def review(self) -> None:
-        """Only warns. Retuning would let one agent's data reach all others without a message."""
-        stepper = self.started
-        values = Values(self.model, stepper.theta())
-        point = stepper.position(values).point
-        self.watch.look(self.taken, stepper.tuning, point, values, moving=False)
-        self.review_due = self.watch.due
+        """Retuning would let one agent's data reach all others without a message."""
+        self.review_due = sys.maxsize
 
     def explainer(self) -> Callable[[], Explanation]:
         tuning = None if self.stepper is None else self.stepper.tuning

@@ -18,6 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler.keys import STAMP
+from tvopt.methods.options import MethodOptions, options_of
 from tvopt.packing import Field
 
 _ATOMIC = (type(None), type(...), bool, int, float, complex, str)
@@ -70,6 +71,8 @@ def _parts(value: Any) -> list[Any]:
         return [type(atom), atom.shape, atom.get_data()]
     if isinstance(value, cp.Constant):
         return [value.value]
+    if isinstance(value, MethodOptions) and type(value).__module__.startswith("tvopt."):
+        return list(options_of(value).values())
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("tvopt."):
         # Not its cached properties, which depend on what it has been used for.
         return [getattr(value, field.name) for field in dataclasses.fields(value)]

@@ -13,7 +13,8 @@ from typing import Any
 import cvxpy as cp
 
 from tvopt.errors import MethodError, ModelError, TrackingWarning
-from tvopt.methods.options import MethodOptions
+from tvopt.methods.horizon import Axes, earlier_unknowns
+from tvopt.methods.options import MethodOptions, options_of
 from tvopt.model.model import Model
 from tvopt.network.loss import Loss
 from tvopt.network.network import Network
@@ -132,7 +133,11 @@ class Trial:
         """`value` with CVXPY's objects, whose ids vary, replaced by their places in the model."""
         if isinstance(value, cp.Expression | cp.Constraint):
             return [k for k, origin in enumerate(self._model.origins) if origin.matches(value)]
-        if isinstance(value, MethodOptions | Options):
+        if isinstance(value, Axes):
+            return earlier_unknowns(self._model, value)
+        if isinstance(value, MethodOptions):
+            return type(value), self._located(options_of(value))
+        if isinstance(value, Options):
             return type(value), self._located(vars(value))
         if isinstance(value, Mapping):
             return self._located(list(value.items()))

@@ -184,8 +184,8 @@ class Certificate:
             raise MethodError(f"Theory gives no floor for this run's error. {self.reason}")
         if self._facts.predicts:
             raise MethodError(
-                "With `predict`, the drift that is left depends on the iterations and the period. "
-                "Ask the certificate of a run with predict=0."
+                "With `predict` or `shift`, the drift that is left depends on the iterations and "
+                "the period. Ask the certificate of a run with predict=0 and no shift."
             )
         return self._facts.step_rate, self._facts.gain
 

@@ -14,6 +14,7 @@ from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, ModelError, SignalError
+from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.model.model import Model
 from tvopt.model.values import Values
@@ -37,18 +38,25 @@ class Driver(ABC):
         self.source, self.model, self.inputs = source, model, inputs
         self.method = method
         self.settings = settings_of(method)
-        self.review_due = sys.maxsize  # the number of samples taken at which `review` is called
+        if method.shift:
+            earlier_unknowns(model, method.shift)  # to refuse it early
         self.seconds_per_sample = 1e-3
         self.is_sampling = False
+        self.stepper: Stepper | None = None
+        self._first_feeds = inputs.driven
         self.restart(start)
 
     def restart(self, start: Any) -> None:
-        """Forgets the state, so that the next sample is a first one."""
+        """Forgets the state, so that the next sample is a first one. Parameters keep values."""
         solves_first = isinstance(start, str) and start == "solve"
         self.x, self.duals = _read_start(self.model, None if solves_first else start)
         self.solves_first = solves_first
-        self.stepper: Stepper | None = None
+        if self.stepper is not None:
+            self.inputs = self.inputs.standing_at(self.stepper.parameters())
+            self._first_feeds = self.stepper.feeds
+        self.stepper = None
         self.taken = 0
+        self.review_due = sys.maxsize  # the number of samples taken at which `review` is called
 
     @abstractmethod
     def explainer(self) -> Callable[[], Explanation]:
@@ -63,6 +71,9 @@ class Driver(ABC):
 
     def review(self) -> None:  # noqa: B027
         """Looks at the tracker between two samples, and moves `review_due` on."""
+
+    def expect_reference(self, every: int) -> None:  # noqa: B027
+        """Leaves to a reference at `every` so many samples what it shows anyway. 0 is none."""
 
     @property
     def state_size(self) -> int:
@@ -125,7 +136,7 @@ class Driver(ABC):
     def prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
         """Makes a stepper for the sample θ, in which the `given` parameters may move too."""
         theta, old = self.model.slots.complete(theta), self.stepper
-        feeds = self.inputs.driven if old is None else old.feeds
+        feeds = self._first_feeds if old is None else old.feeds
         feeds = feeds + [feed for feed in given if feed not in feeds]
         values = Values(self.model, theta)
         try:

@@ -9,8 +9,14 @@ import numpy as np
 from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.vector import Vector
 from tvopt.errors import TrackingWarning
+from tvopt.functions import NONPOS, ZERO
 from tvopt.methods.exact import Exact
+from tvopt.methods.horizon import earlier_unknowns
+from tvopt.methods.shifting import Guard
 from tvopt.model.model import Model
+from tvopt.model.stages import find_sources
+from tvopt.model.terms import Term
+from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
@@ -70,11 +76,22 @@ class ExactStepper(Stepper):
 
         self.anticipated, self.anticipation = self.x.view, []
         stage.emit(_commit, self.x, self.duals, summary, *found)
+        if method.shift:
+            sources = _sources(solver.form, earlier_unknowns(model, method.shift))
+            Guard().shift_solution(solver.point, sources, stage)
         self.commit = values.tape.cut()
 
     def inherit(self, former: Stepper) -> None:
         assert isinstance(former, ExactStepper)
         self._summary.array[:] = former._summary.array
+
+
+def _sources(form: StandardForm, earlier: Array) -> Array:
+    """Of the unknowns and then the multipliers."""
+    equalities, intervals = np.split(np.arange(form.intervals), [form.equalities.stop])
+    kinds = [Term.of(ZERO, form.rows[equalities]), Term.of(NONPOS, form.rows[intervals])]
+    columns, rows = find_sources(kinds + [part.term for part in form.curved], earlier, form.size)
+    return np.r_[columns, form.size + rows]
 
 
 def _warn(verdict: Array, summary: Array) -> None:

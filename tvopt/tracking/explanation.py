@@ -165,7 +165,7 @@ def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
 
 def describe_options(method: MethodOptions) -> str:
     defaults = settings_of(type(method)())
-    changed = [f"{k}={v}" for k, v in settings_of(method).items() if v != defaults[k]]
+    changed = [f"{k}={v}" for k, v in settings_of(method).items() if v != defaults.get(k)]
     return f" ({', '.join(changed)})" if changed else ""
 
 

@@ -1,5 +1,6 @@
 """The parameters of a problem: their feeds, their standing values, and samples of their signals."""
 
+import copy
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -63,6 +64,12 @@ class Inputs:
             self.unset.add(feed.field.key)
         else:
             self.theta[feed.field.span] = feed.pack(value, None)
+
+    def standing_at(self, theta: Array) -> "Inputs":
+        """A copy in which the parameters without a signal have these values."""
+        inputs = copy.copy(self)
+        inputs.theta, inputs.unset = theta, set()
+        return inputs
 
     def feed_of(self, parameter: Any) -> Feed:
         """That of a parameter or its name. In a model from another process, also of a namesake."""

@@ -68,6 +68,7 @@ class Runner:
         model, driver = self.driver.model, self.driver
         width = self.input_width + model.user_size + model.dual_size
         signals = len(driver.inputs.driven)
+        driver.expect_reference(self.comparison.every if self.comparison else 0)
         try:
             for rows in chunks(len(self.times), width, self._guess_cost(), progress, signals):
                 if self.samples is None:
@@ -80,6 +81,8 @@ class Runner:
         except BaseException as error:
             error.partial = self._result()  # type: ignore[attr-defined]
             raise
+        finally:
+            driver.expect_reference(0)
         if self.comparison and self.samples is None:
             self.comparison.snapshots.warn_of_failures(self.times)
         return self._result()

@@ -92,6 +92,9 @@ class Stepper:
         program.run()
         return float(results[0].array[0]), float(results[1].array[0])
 
+    def prepare_for_loop(self) -> None:
+        """Does now what would otherwise make a later call of `step` pause."""
+
     def inherit(self, former: "Stepper") -> None:
         """Reports what the former stepper did, until this one has taken a sample."""
         for name, view in former.columns.items():

@@ -59,7 +59,7 @@ class Tracker:
     @property
     @in_one_thread
     def status(self) -> str | None:
-        """What the last sample's decision is worth, such as "optimal" or "infeasible"."""
+        """What the last sample's decision is worth, such as "optimal" or "lagging"."""
         return self._driver.status()
 
     @property
@@ -174,6 +174,15 @@ class Tracker:
         finally:
             self._holder = None
 
+    @in_one_thread
+    def restart(self, start: Any = None) -> None:
+        """Forgets the state and the tuning, so that the next sample is a first one.
+
+        `start` is as for `Problem.tracker`. Parameters keep the values that `step` gave them.
+        """
+        self._driver.restart(start)
+        self._assignments.due = 0
+
     def value(self, variable: Any) -> Array:
         """A copy of the present decision for a variable, or for the one so named.
 
@@ -270,6 +279,7 @@ class Tracker:
         self._linked = None
         stepper, inputs = self._driver.started, self._driver.inputs
         self._program, self._runs = stepper.program, stepper.program.runs
+        stepper.prepare_for_loop()
         self._clock = None if stepper.clock is None else stepper.clock.array
         self._request = None if stepper.review_request is None else stepper.review_request.array
         self._inlets: dict[Feed, Inlet] = {}

@@ -1,0 +1,126 @@
+"""Works out how rows and auxiliary unknowns move when some variables move one stage.
+
+A row takes the place of the row that it becomes once its unknowns are moved. Only the unknowns and
+coefficients of rows are compared, so it does not matter how the user wrote the stages down.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tvopt.model.affine import Affine
+from tvopt.model.rows import mix
+from tvopt.model.terms import Term
+from tvopt.packing import Array
+
+# In place of the unknown one stage earlier.
+FIRST = -1  # it belongs to the first stage, and drops out
+STILL = -2  # it has no stages
+UNDECIDED = -3  # it is auxiliary, and moves as its rows do
+
+
+class Sources(NamedTuple):
+    """Where each unknown and each row takes its value from. In the last stage, from itself."""
+
+    columns: Array
+    rows: Array
+
+
+def find_sources(terms: Sequence[Term], earlier: Array, size: int) -> Sources:
+    """For the rows of `terms`, end to end, over `size` unknowns.
+
+    `earlier` gives for the first unknowns the one whose place each takes. The rest are auxiliary.
+    """
+    rows = _Rows(terms, size)
+    earlier = np.r_[earlier, np.full(size - len(earlier), UNDECIDED)]
+    row_sources = np.arange(rows.count)
+    while True:
+        targets, sources = rows.match(earlier, row_sources)
+        row_sources[targets] = sources
+        into, out_of = rows.pair(targets, sources, earlier == UNDECIDED)
+        if not len(into):
+            break
+        earlier[into] = FIRST
+        earlier[out_of] = np.where(into == out_of, STILL, into)
+    columns, moving = np.arange(size), np.flatnonzero(earlier >= 0)
+    columns[earlier[moving]] = moving
+    return Sources(columns, row_sources)
+
+
+class _Rows:
+    def __init__(self, terms: Sequence[Term], size: int) -> None:
+        self.linear = Affine.stack([term.argument.linear for term in terms])
+        self.count = self.linear.size
+        sizes = np.concatenate([np.zeros(0, dtype=int), *(term.sizes for term in terms)])
+        self.groups = np.repeat(np.arange(len(sizes)), sizes)
+        self.places = np.arange(self.count) - (np.cumsum(sizes) - sizes)[self.groups]
+        self.kinds = np.repeat(np.arange(len(terms)), [term.argument.size for term in terms])
+        # An auxiliary unknown is known only by the kinds of row that it enters.
+        uses = np.unique(np.c_[self.linear.columns, self.kinds[self.linear.rows]], axis=0)
+        self.labels = _totals(uses[:, 0], _words(uses[:, 1]), size)
+
+    def match(self, earlier: Array, known: Array) -> tuple[Array, Array]:
+        """Further rows, each with the one that takes its place. `known` has the matches so far.
+
+        Equal coefficients are tried before equal signs, and whole rows before those that lose
+        their first stage, as the first step of some dynamics does to become the initial condition.
+        """
+        linear, before = self.linear, earlier[self.linear.columns]
+        is_open = known == np.arange(self.count)
+        is_free = np.ones(self.count, dtype=bool)
+        is_free[known[~is_open]] = False
+        is_whole = np.bincount(linear.rows, before == FIRST, self.count) == 0
+        labels = np.where(before == UNDECIDED, self.labels[linear.columns], np.uint64(0))
+        kinds = _words(self.kinds) + _totals(linear.rows, labels, self.count)
+
+        found = []
+        likenesses = linear.values.view(np.int64), linear.values > 0
+        for admitted, likeness in itertools.product((is_whole, True), likenesses):
+            here = self._keys(np.where(before >= FIRST, linear.columns, FIRST), likeness)
+            moved = self._keys(before, likeness)
+            targets = np.flatnonzero(is_open & (here != 0))
+            sources = np.flatnonzero(is_free & admitted & (moved != 0))
+            keys = _ranked((here + kinds)[targets]), _ranked((moved + kinds)[sources])
+            _, in_targets, in_sources = np.intersect1d(*keys, return_indices=True)
+            found.append((targets[in_targets], sources[in_sources]))
+            is_open[targets[in_targets]] = is_free[sources[in_sources]] = False
+        targets, sources = np.hstack(found)
+        return targets, sources
+
+    def pair(self, targets: Array, sources: Array, is_undecided: Array) -> tuple[Array, Array]:
+        """The undecided unknowns of matching rows, where both have equally many."""
+        part = self.linear.only(is_undecided)
+        counts = np.bincount(part.rows, minlength=self.count)
+        agree = counts[targets] == counts[sources]
+        return part[targets[agree]].columns, part[sources[agree]].columns
+
+    def _keys(self, columns: Array, likeness: Array) -> Array:
+        """A word for each row, from its summands' columns that are not negative; 0 if none is.
+
+        A row without any is known by its place in its group.
+        """
+        kept = columns >= 0
+        words = mix(_words(columns[kept]) + likeness[kept].astype(np.uint64))
+        own = _totals(self.linear.rows[kept], words, self.count)
+        shared = _totals(self.groups, own, self.count)[self.groups]
+        return np.where((own == 0) & (shared != 0), mix(shared + _words(self.places)), own)
+
+
+def _words(numbers: Array) -> Array:
+    return mix(numbers.astype(np.uint64))
+
+
+def _totals(owners: Array, words: Array, count: int) -> Array:
+    totals = np.zeros(count, dtype=np.uint64)
+    np.add.at(totals, owners, words)
+    return totals
+
+
+def _ranked(keys: Array) -> Array:
+    """Tells equal keys apart by their order."""
+    order = np.argsort(keys, kind="stable")
+    ranks = np.empty(len(keys), dtype=int)
+    ranks[order] = np.arange(len(keys)) - keys[order].searchsorted(keys[order])
+    return mix(keys + _words(ranks))
