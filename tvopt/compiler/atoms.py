@@ -6,7 +6,7 @@ A rule gets the atom and its arguments, and returns the atom's value in terms of
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,13 +15,11 @@ import scipy.sparse as sp
 
 from tvopt import functions as fn
 from tvopt.compiler.linear import matmul, reduction_groups, times, total
+from tvopt.compiler.reader import Reader
 from tvopt.model import derived
 from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import interleave
 from tvopt.model.slots import Workspace
-
-if TYPE_CHECKING:
-    from tvopt.compiler.reader import Reader
 
 Rule = Callable[..., Affine | None]
 
@@ -31,7 +29,7 @@ def _each(function: fn.Function, sign: float = 1.0) -> Rule:
 
 
 def _along_axis(function: fn.Function, sign: float = 1.0) -> Rule:
-    def rule(reader: "Reader", atom: Any, y: Affine) -> Affine:
+    def rule(reader: Reader, atom: Any, y: Affine) -> Affine:
         order = np.argsort(reduction_groups(atom, y.shape, np.arange(y.size)), kind="stable")
         return reader.use(function, y[order] * sign, y.size // atom.size) * sign
 
@@ -39,7 +37,7 @@ def _along_axis(function: fn.Function, sign: float = 1.0) -> Rule:
 
 
 def _extreme(sign: float) -> Rule:
-    def rule(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
+    def rule(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
         ys = sorted((y.broadcast(atom.shape).flat * sign for y in arguments), key=_unknowns)
         if len(ys) == 2:
             return (ys[0] + reader.use(fn.HINGE, ys[1] - ys[0])) * sign
@@ -52,41 +50,41 @@ def _unknowns(y: Affine) -> bool:
     return y.has_unknowns
 
 
-def _summed(function: fn.Function, reader: "Reader", atom: Any, y: Affine) -> Affine:
+def _summed(function: fn.Function, reader: Reader, atom: Any, y: Affine) -> Affine:
     """For a function that is 0 at 0, so that the empty entries of a sparse array cost nothing."""
     present = y.support
     entries = y if len(present) == y.size else y[present]
     return total(reader, atom, reader.use(function, entries).placed(present, y.shape))
 
 
-def _pnorm(reader: "Reader", atom: Any, y: Affine) -> Affine | None:
+def _pnorm(reader: Reader, atom: Any, y: Affine) -> Affine | None:
     return _along_axis(fn.NORM2)(reader, atom, y) if atom.p == 2 else None
 
 
-def _power(reader: "Reader", atom: Any, y: Affine) -> Affine | None:
+def _power(reader: Reader, atom: Any, y: Affine) -> Affine | None:
     return reader.use(fn.SQUARE, y) if atom.p_used == 2 else None
 
 
-def _huber(reader: "Reader", atom: Any, y: Affine) -> Affine:
+def _huber(reader: Reader, atom: Any, y: Affine) -> Affine:
     return reader.use(fn.HUBER, y, data=(reader.read(atom.M).broadcast(y.shape).flat,))
 
 
-def _log1p(reader: "Reader", atom: Any, y: Affine) -> Affine:
+def _log1p(reader: Reader, atom: Any, y: Affine) -> Affine:
     return -reader.use(fn.NEG_LOG, y + Affine.constant(np.ones(y.shape)))
 
 
-def _nuclear(reader: "Reader", atom: Any, y: Affine) -> Affine:
+def _nuclear(reader: Reader, atom: Any, y: Affine) -> Affine:
     return reader.use(fn.NUCLEAR, y, y.size, (Affine.constant([y.shape[0]]),))
 
 
-def _quad_over_lin(reader: "Reader", atom: Any, y: Affine, divisor: Affine) -> Affine | None:
+def _quad_over_lin(reader: Reader, atom: Any, y: Affine, divisor: Affine) -> Affine | None:
     if divisor.has_unknowns:
         return None
     squares = _summed(fn.SQUARE, reader, atom, y)
     return times(reader, reader.slots.derive(derived.power, 1, divisor, -1.0), squares, atom.shape)
 
 
-def _quad_form(reader: "Reader", atom: Any, y: Affine, P: Affine) -> Affine:
+def _quad_form(reader: Reader, atom: Any, y: Affine, P: Affine) -> Affine:
     y, order = y.flat, y.size
     i, j = np.divmod(P.support, order)
     if (i == j).all():
@@ -102,7 +100,7 @@ def _quad_form(reader: "Reader", atom: Any, y: Affine, P: Affine) -> Affine:
     return reader.slots.multiply(weights, reader.use(fn.PRODUCT, interleave(y[i], y[j]), 2)).sum()
 
 
-def root_times(reader: "Reader", atom: Any, P: Affine, y: Affine) -> tuple[float, Affine]:
+def root_times(reader: Reader, atom: Any, P: Affine, y: Affine) -> tuple[float, Affine]:
     """A sign s and a vector r with yᵀPy = s‖r‖²."""
     sign, order = 1.0 if atom.is_convex() else -1.0, y.size
     if P.has_slots:

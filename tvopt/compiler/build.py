@@ -9,11 +9,11 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from tvopt.compiler.constraints import add_attributes, add_constraint
+from tvopt.compiler.dispatch import DispatchingReader
 from tvopt.compiler.evaluation import LoweredMeasure
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.leaves import packing_of
 from tvopt.compiler.origins import Origin, summands
-from tvopt.compiler.reader import Reader
 from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
 from tvopt.compiler.valuation import Valuer
@@ -33,7 +33,7 @@ def compile_model(source: Source) -> Model:
 
 class _Builder:
     def __init__(self, source: Source) -> None:
-        self.source, self.reader = source, Reader(source.signed_powers)
+        self.source, self.reader = source, DispatchingReader(source.signed_powers)
         self.sign = 1.0 if isinstance(source.objective, cp.Minimize) else -1.0
         self.terms: list[Term] = []
         self.origins: list[Origin] = []

@@ -1,54 +1,25 @@
 """Nonlinear atoms of parameters alone, which become derived slots."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler.linear import times, total
+from tvopt.compiler.reader import Reader
 from tvopt.engine.kernel import Kernel
 from tvopt.functions import ABS, HUBER
 from tvopt.functions.measures import EXP, POWER
 from tvopt.model import derived
 from tvopt.model.affine import Affine
-from tvopt.packing import Array
-
-if TYPE_CHECKING:
-    from tvopt.compiler.reader import Reader
-
-
-class Numeric:
-    """Evaluates a function of NumPy arrays, for what no kernel covers.
-
-    Each argument comes as its real and its imaginary part, and so does a complex result.
-    """
-
-    def __init__(self, function: Callable[[list[Array]], Any], arguments: Sequence[Affine]) -> None:
-        self.function = function
-        self.forms = [(each.shape, each.is_complex) for each in arguments]
-
-    def __call__(self, out: Array, *parts: Array) -> None:
-        arguments = [
-            (real + 1j * imag if is_complex else real.copy()).reshape(shape)
-            for real, imag, (shape, is_complex) in zip(
-                parts[::2], parts[1::2], self.forms, strict=True
-            )
-        ]
-        with np.errstate(all="ignore"):
-            try:
-                result = np.ravel(self.function(arguments))
-            except (ValueError, ArithmeticError):  # outside the domain
-                result = np.full(len(out), math.nan)
-        out[:] = np.r_[result.real, result.imag][: len(out)]
 
 
 def _elementwise(action: Kernel) -> Callable[..., Affine]:
     return lambda reader, atom, x: reader.slots.derive(action, x.size, x)
 
 
-def _power(reader: "Reader", atom: Any, x: Affine) -> Affine:
+def _power(reader: Reader, atom: Any, x: Affine) -> Affine:
     if atom.p_used == 1:
         return x
     if id(atom) in reader.signed_powers:
@@ -59,7 +30,7 @@ def _power(reader: "Reader", atom: Any, x: Affine) -> Affine:
 
 
 def _extreme(sign: float) -> Callable[..., Affine]:
-    def rule(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
+    def rule(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
         best, *others = (each.broadcast(atom.shape) * sign for each in arguments)
         for other in others:
             best = reader.slots.derive(derived.maximum, atom.size, best, other)
@@ -68,14 +39,14 @@ def _extreme(sign: float) -> Callable[..., Affine]:
     return rule
 
 
-def _quad_over_lin(reader: "Reader", atom: Any, x: Affine, divisor: Affine) -> Affine:
+def _quad_over_lin(reader: Reader, atom: Any, x: Affine, divisor: Affine) -> Affine:
     squares = total(
         reader, atom, reader.slots.derive(derived.power, x.size, x, 2.0).reshaped(*x.shape)
     )
     return times(reader, reader.slots.derive(derived.power, 1, divisor, -1.0), squares, atom.shape)
 
 
-def _huber(reader: "Reader", atom: Any, x: Affine) -> Affine:
+def _huber(reader: Reader, atom: Any, x: Affine) -> Affine:
     return reader.slots.derive(HUBER.value, x.size, x, reader.read(atom.M).broadcast(x.shape))
 
 

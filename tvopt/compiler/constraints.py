@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,9 +24,7 @@ try:
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone as Approximation
 except ImportError:  # before CVXPY 1.9
     from cvxpy.reductions.cone2cone.approximations import QuadApprox as Approximation
-
-if TYPE_CHECKING:
-    from tvopt.compiler.reader import Reader
+from tvopt.compiler.reader import Reader
 
 
 @dataclass
@@ -49,7 +47,7 @@ class Multiplier:
         return self.part(Packing.plain(shape)).reshape(shape)
 
 
-def add_constraint(reader: "Reader", constraint: Any, start: int | None = None) -> Multiplier:
+def add_constraint(reader: Reader, constraint: Any, start: int | None = None) -> Multiplier:
     """Adds its terms to the reader. Its multiplier is reported from `start`, if that is given."""
     multiplier = Multiplier(start)
     if type(constraint) not in _RULES:
@@ -60,7 +58,7 @@ def add_constraint(reader: "Reader", constraint: Any, start: int | None = None) 
     return multiplier
 
 
-def add_attributes(reader: "Reader", variable: Any, value: Affine) -> None:
+def add_attributes(reader: Reader, variable: Any, value: Affine) -> None:
     entries = value.support
     for sign, bound in bounds_of(variable):
         limit = reader.read(bound)
@@ -77,7 +75,7 @@ def add_attributes(reader: "Reader", variable: Any, value: Affine) -> None:
             )
 
 
-def _equality(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _equality(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     value = reader.read(constraint.expr)
     packing = Packing.plain(constraint.shape)
     if constraint.expr.is_complex():
@@ -88,7 +86,7 @@ def _equality(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None
     reader.terms.append(Term.of(fn.ZERO, value.real, targets=multiplier.part(packing)))
 
 
-def _inequality(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _inequality(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     excess = -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
     targets = multiplier.plain(constraint.shape).ravel()
     size = reader.size
@@ -104,7 +102,7 @@ def _inequality(reader: "Reader", constraint: Any, multiplier: Multiplier) -> No
     reader.terms.append(Term.of(fn.NONPOS, reader.read(excess).real, targets=targets))
 
 
-def _second_order(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _second_order(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     t, X = (reader.read(each) for each in constraint.args)
     index = t.size + np.arange(X.size).reshape(X.shape)
     index = index.T if constraint.axis == 0 else index
@@ -123,7 +121,7 @@ def _semidefinite(matrix: Affine, targets: Array | int = NOWHERE) -> Term:
     return Term.of(fn.PSD, svec(matrix), math.comb(matrix.shape[-1] + 1, 2), targets=targets)
 
 
-def _matrix_inequality(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _matrix_inequality(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     matrix = reader.read(constraint.expr)
     if not constraint.expr.is_complex():
         packing = triangle_packing(matrix.shape)
@@ -139,7 +137,7 @@ def _matrix_inequality(reader: "Reader", constraint: Any, multiplier: Multiplier
     reader.terms.append(_semidefinite(embed(matrix), multiplier.part(packing)))
 
 
-def _three_dimensional(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _three_dimensional(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     rows = interleave(*(reader.read(each) for each in constraint.args))
     targets = np.stack([multiplier.plain(each.shape).ravel() for each in constraint.args], axis=1)
     if isinstance(constraint, cp.ExpCone):
@@ -149,7 +147,7 @@ def _three_dimensional(reader: "Reader", constraint: Any, multiplier: Multiplier
         reader.terms.append(Term.of(fn.POWER_CONE, rows, 3, data=data, targets=targets.ravel()))
 
 
-def _power_cone(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _power_cone(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     """A weighted geometric mean of many entries, as a chain of means of two."""
     W, z = (reader.read(each) for each in constraint.args)
     index, alpha, places = (
@@ -178,7 +176,7 @@ def _exponents(constraint: Any) -> Array:
     return np.asarray(constraint.alpha.value, dtype=float)
 
 
-def _approximated(reader: "Reader", constraint: Any, multiplier: Multiplier) -> None:
+def _approximated(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     """Cones that CVXPY itself replaces by simpler ones; they have no multiplier of their own."""
     if any(each.is_complex() for each in constraint.args):
         values = [reader.read(each) for each in constraint.args]

@@ -12,7 +12,7 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from tvopt.compiler.reader import Reader
+from tvopt.compiler.dispatch import DispatchingReader
 from tvopt.compiler.source import assign
 from tvopt.compiler.trees import bottom_up, children, clone, dense, walk
 from tvopt.model.affine import Affine
@@ -171,7 +171,7 @@ def _affine_parts(root: Any, find: Finder) -> Iterator[tuple[int, _AffineMap]]:
 
 def _as_map(node: Any, find: Finder) -> _AffineMap | None:
     """None where the reader takes unknowns or slots of its own, as it does for a long cumsum."""
-    reader, places = Reader(()), [np.zeros(0, dtype=int)]
+    reader, places = DispatchingReader(()), [np.zeros(0, dtype=int)]
     for variable in node.variables():
         field = find(variable)
         reader.declare(variable, field.parts[0])

@@ -1,7 +1,7 @@
 """Affine atoms. Those that only rearrange entries are read off CVXPY's own `numeric`."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -17,13 +17,11 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
+from tvopt.compiler.reader import Reader
 from tvopt.engine import arithmetic
 from tvopt.model.affine import Affine
 from tvopt.model.indexing import expand_ranges
 from tvopt.packing import Array
-
-if TYPE_CHECKING:
-    from tvopt.compiler.reader import Reader
 
 _LARGEST_EXPANSION = 2_000_000  # summands that a product of small factors may have
 _LONGEST_CUMSUM = 1000
@@ -40,11 +38,11 @@ def reduction_groups(atom: Any, shape: tuple[int, ...], entries: Array) -> Array
     return np.ravel_multi_index([position[k] for k in kept], [shape[k] for k in kept])
 
 
-def total(reader: "Reader", atom: Any, x: Affine, *_: Affine) -> Affine:
+def total(reader: Reader, atom: Any, x: Affine, *_: Affine) -> Affine:
     return x.moved(reduction_groups(atom, x.shape, x.rows), atom.shape)
 
 
-def times(reader: "Reader", left: Affine, right: Affine, shape: tuple[int, ...]) -> Affine:
+def times(reader: Reader, left: Affine, right: Affine, shape: tuple[int, ...]) -> Affine:
     """Entry by entry, with broadcasting. One side has no unknowns."""
     factor, other = (right, left) if _is_factor(right, left) else (left, right)
     if other.size == 1 < factor.size and not other.has_unknowns:
@@ -58,7 +56,7 @@ def times(reader: "Reader", left: Affine, right: Affine, shape: tuple[int, ...])
     return reader.slots.product(factor, other, rows, np.zeros_like(rows), rows, shape)
 
 
-def matmul(reader: "Reader", left: Affine, right: Affine) -> Affine:
+def matmul(reader: Reader, left: Affine, right: Affine) -> Affine:
     """As NumPy's, for vectors, matrices and equal stacks of them; the result is flat."""
     size = left.size // left.shape[-1] * (right.shape[-1] if len(right.shape) > 1 else 1)
     on_right = _is_factor(right, left)
@@ -115,7 +113,7 @@ def operands(atom: Any) -> list[Any]:
     return [each.args[0] if isinstance(each, Promote) else each for each in atom.args]
 
 
-def _matmul(reader: "Reader", atom: Any, left: Affine, right: Affine) -> Affine:
+def _matmul(reader: Reader, atom: Any, left: Affine, right: Affine) -> Affine:
     if not left.shape or not right.shape:
         return times(reader, left, right, atom.shape)
     if len(left.shape) > 2 or len(right.shape) > 2:
@@ -125,7 +123,7 @@ def _matmul(reader: "Reader", atom: Any, left: Affine, right: Affine) -> Affine:
     return matmul(reader, left, right)
 
 
-def _divide(reader: "Reader", atom: Any, top: Affine, bottom: Affine) -> Affine:
+def _divide(reader: Reader, atom: Any, top: Affine, bottom: Affine) -> Affine:
     if bottom.is_complex:
         conjugate = bottom.with_values(bottom.values.conj())
         top = times(reader, top, conjugate, atom.shape)
@@ -135,7 +133,7 @@ def _divide(reader: "Reader", atom: Any, top: Affine, bottom: Affine) -> Affine:
 
 
 def _bilinear(
-    reader: "Reader", left: Affine, right: Affine, place: Callable[[Array, Array], Array], size: int
+    reader: Reader, left: Affine, right: Affine, place: Callable[[Array, Array], Array], size: int
 ) -> Affine:
     """Every entry of one side times every entry of the other, added up where `place` says."""
     i, j = (each.ravel() for each in np.meshgrid(left.support, right.support))
@@ -144,7 +142,7 @@ def _bilinear(
     return reader.slots.product(left, right, place(i, j), i, j, (size,))
 
 
-def _kron(reader: "Reader", atom: Any, left: Affine, right: Affine) -> Affine:
+def _kron(reader: Reader, atom: Any, left: Affine, right: Affine) -> Affine:
     def place(i: Array, j: Array) -> Array:
         (a, b), (c, d) = np.divmod(i, left.shape[1]), np.divmod(j, right.shape[1])
         return (a * right.shape[0] + c) * atom.shape[1] + b * right.shape[1] + d
@@ -152,7 +150,7 @@ def _kron(reader: "Reader", atom: Any, left: Affine, right: Affine) -> Affine:
     return _bilinear(reader, left, right, place, atom.size)
 
 
-def _cumsum(reader: "Reader", atom: Any, x: Affine) -> Affine:
+def _cumsum(reader: Reader, atom: Any, x: Affine) -> Affine:
     index = np.arange(x.size).reshape(-1 if atom.axis is None or not x.shape else x.shape)
     index = np.moveaxis(index, atom.axis or 0, 0).reshape(index.shape[atom.axis or 0], -1)
     if len(index) <= _LONGEST_CUMSUM:
@@ -166,7 +164,7 @@ def _cumsum(reader: "Reader", atom: Any, x: Affine) -> Affine:
     return sums
 
 
-def _rearrange(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
+def _rearrange(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
     stops = np.cumsum([each.size for each in arguments])
     numbers = reader.counting(stops[-1])
     labels = [
@@ -177,25 +175,25 @@ def _rearrange(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
     return (arguments[0] if len(arguments) == 1 else Affine.stack(arguments))[chosen]
 
 
-def _transpose(reader: "Reader", atom: Any, x: Affine) -> Affine:
+def _transpose(reader: Reader, atom: Any, x: Affine) -> Affine:
     if len(x.shape) != 2 or atom.axes not in (None, (1, 0), [1, 0]):
         return _rearrange(reader, atom, x)
     i, j = np.divmod(x.rows, x.shape[1])
     return x.moved(j * x.shape[0] + i, atom.shape)
 
 
-def _diagonal_matrix(reader: "Reader", atom: Any, x: Affine) -> Affine:
+def _diagonal_matrix(reader: Reader, atom: Any, x: Affine) -> Affine:
     i, j = x.rows + max(-atom.k, 0), x.rows + max(atom.k, 0)
     return x.moved(i * atom.shape[1] + j, atom.shape)
 
 
-def _trace(reader: "Reader", atom: Any, x: Affine) -> Affine:
+def _trace(reader: Reader, atom: Any, x: Affine) -> Affine:
     stack, within = np.divmod(x.rows, x.shape[-1] ** 2)
     on_diagonal = within % (x.shape[-1] + 1) == 0
     return x.with_values(x.values * on_diagonal).moved(stack[on_diagonal], atom.shape)
 
 
-def _convolve(reader: "Reader", atom: Any, left: Affine, right: Affine) -> Affine:
+def _convolve(reader: Reader, atom: Any, left: Affine, right: Affine) -> Affine:
     return _bilinear(reader, left, right, np.add, atom.size)
 
 

@@ -1,6 +1,6 @@
 """The general path: CVXPY rewrites one atom at a time with auxiliary variables and cones."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,14 +14,12 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from tvopt.compiler.atoms import root_times
 from tvopt.compiler.linear import times
 from tvopt.compiler.notation import describe
+from tvopt.compiler.reader import Reader
 from tvopt.errors import ModelError
 from tvopt.model.affine import Affine
 
-if TYPE_CHECKING:
-    from tvopt.compiler.reader import Reader
 
-
-def lower(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
+def lower(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
     """A bound on the atom from the side that the DCP rules push against."""
     if isinstance(atom, cp.QuadForm):  # CVXPY would read the matrix once and keep it
         sign, rooted = root_times(reader, atom, arguments[1], arguments[0])
@@ -41,7 +39,7 @@ def lower(reader: "Reader", atom: Any, *arguments: Affine) -> Affine:
     return reader.read(bound)
 
 
-def as_real(reader: "Reader", atom: Any, *arguments: Affine) -> Any:
+def as_real(reader: Reader, atom: Any, *arguments: Affine) -> Any:
     """An equal expression whose atoms have real arguments."""
     reals = [reader.stand_in(each.real) for each in arguments]
     imags = [reader.stand_in(each.imag) for each in arguments]
@@ -69,20 +67,20 @@ def embed(matrix: Affine) -> Affine:
     return parts[np.block([[real, negated], [imag, real]])]
 
 
-def _partial_problem(reader: "Reader", node: Any) -> Affine:
+def _partial_problem(reader: Reader, node: Any) -> Affine:
     [problem] = node.args
     for constraint in problem.constraints:
         reader.require(constraint)
     return reader.read(problem.objective.expr)
 
 
-def _indicator(reader: "Reader", node: Any) -> Affine:
+def _indicator(reader: Reader, node: Any) -> Affine:
     for constraint in node.args:
         reader.require(constraint)
     return Affine.zeros()
 
 
-def _perspective(reader: "Reader", node: Any) -> Affine:
+def _perspective(reader: Reader, node: Any) -> Affine:
     """s·f(x/s) has the cones of f, with every constant multiplied by s."""
     s = reader.read(node.args[0])
 

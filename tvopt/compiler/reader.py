@@ -1,17 +1,14 @@
 """Reads CVXPY expressions as affine arrays, collecting the terms that they need."""
 
 import math
-from collections.abc import Callable, Container, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from tvopt.compiler import atoms, constants, constraints, linear, lowering
-from tvopt.compiler.identities import simplified
-from tvopt.compiler.leaves import packing_of
-from tvopt.errors import ModelError
 from tvopt.functions import ZERO, Function
 from tvopt.model.affine import Affine
 from tvopt.model.slots import Slots
@@ -22,7 +19,9 @@ from tvopt.packing import Array, Packing
 _PLACEHOLDER = 2**40
 
 
-class Reader:
+class Reader(ABC):
+    """What the rules for atoms and constraints build with. `dispatch` chooses among them."""
+
     def __init__(self, signed_powers: Container[int]) -> None:
         self.signed_powers = signed_powers
         self.slots = Slots()
@@ -87,8 +86,9 @@ class Reader:
         self._placeholders += term.count
         return Affine.unknowns(_PLACEHOLDER + self._placeholders + np.arange(-term.count, 0))
 
+    @abstractmethod
     def require(self, constraint: Any) -> None:
-        constraints.add_constraint(self, constraint)
+        """Adds the terms of a constraint."""
 
     def require_zero(self, affine: Affine) -> None:
         parts = [affine.real, affine.imag] if affine.is_complex else [affine]
@@ -122,7 +122,7 @@ class Reader:
         """A function of arrays without unknowns, evaluated in Python whenever they move."""
         size, is_complex = math.prod(shape), any(each.is_complex for each in arguments)
         parts = [part for each in arguments for part in (each.real, each.imag)]
-        numeric = constants.Numeric(function, arguments)
+        numeric = _Numeric(function, arguments)
         result = self.slots.derive(numeric, size * (1 + is_complex), *parts)
         real = result[np.arange(size).reshape(shape)]
         return real + result[size + np.arange(size).reshape(shape)] * 1j if is_complex else real
@@ -133,48 +133,31 @@ class Reader:
             self._numbers = np.arange(size, dtype=float)
         return self._numbers[:size]
 
+    @abstractmethod
     def _read(self, node: Any, catalogue: bool) -> Affine:
-        if node.size == 0:
-            return Affine.zeros(*node.shape)
-        if isinstance(node, cp.Constant):
-            return Affine.constant(node.value)
-        if isinstance(node, cp.Variable):
-            return self._auxiliary(node)
-        if isinstance(node, cp.Parameter):
-            raise ModelError(
-                f"The parameter {node.name()} entered the model after the Problem was made. "
-                "Make the Problem again."
+        """A node that has not been read before."""
+
+
+class _Numeric:
+    """Evaluates a function of NumPy arrays, for what no kernel covers.
+
+    Each argument comes as its real and its imaginary part, and so does a complex result.
+    """
+
+    def __init__(self, function: Callable[[list[Array]], Any], arguments: Sequence[Affine]) -> None:
+        self.function = function
+        self.forms = [(each.shape, each.is_complex) for each in arguments]
+
+    def __call__(self, out: Array, *parts: Array) -> None:
+        arguments = [
+            (real + 1j * imag if is_complex else real.copy()).reshape(shape)
+            for real, imag, (shape, is_complex) in zip(
+                parts[::2], parts[1::2], self.forms, strict=True
             )
-        if special := rule_for(lowering.SPECIAL, node):
-            return special(self, node)
-        if affine := rule_for(linear.RULES, node):
-            operands = [self.read(each, catalogue) for each in linear.operands(node)]
-            return affine(self, node, *operands)
-        if (simpler := simplified(node)) is not None:
-            return self.read(simpler, catalogue)
-
-        arguments = [self.read(each) for each in node.args]
-        is_complex = any(each.is_complex() for each in node.args)
-        if not any(each.has_unknowns for each in arguments):
-            if not is_complex and (constant := rule_for(constants.RULES, node)):
-                return constant(self, node, *arguments)
-            if node.is_constant() or is_complex:
-                result = self.compute(node.numeric, node.shape, *arguments)
-                return result if node.is_complex() else result.real
-        if is_complex:
-            return self.read(lowering.as_real(self, node, *arguments), catalogue)
-        rule = rule_for(atoms.RULES, node) if catalogue else None
-        return (rule and rule(self, node, *arguments)) or lowering.lower(self, node, *arguments)
-
-    def _auxiliary(self, variable: Any) -> Affine:
-        packing = packing_of(variable)
-        value = Affine.variable(packing, self.size)
-        self.size += packing.size
-        for catalogue in (False, True):
-            self._local[id(variable), catalogue] = variable, value
-        constraints.add_attributes(self, variable, value)
-        return value
-
-
-def rule_for(rules: Mapping[Any, Callable[..., Any]], node: Any) -> Callable[..., Any] | None:
-    return next((rules[kind] for kind in type(node).__mro__ if kind in rules), None)
+        ]
+        with np.errstate(all="ignore"):
+            try:
+                result = np.ravel(self.function(arguments))
+            except (ValueError, ArithmeticError):  # outside the domain
+                result = np.full(len(out), math.nan)
+        out[:] = np.r_[result.real, result.imag][: len(out)]

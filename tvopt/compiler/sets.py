@@ -1,10 +1,9 @@
 """Recognizes structure that spans atoms: simple sets in inequalities, and total variation."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from tvopt import functions as fn
+from tvopt.compiler.reader import Reader
 from tvopt.engine import arithmetic
 from tvopt.model import derived
 from tvopt.model.affine import Affine
@@ -12,15 +11,12 @@ from tvopt.model.epigraphs import headed
 from tvopt.model.terms import Term
 from tvopt.packing import Array
 
-if TYPE_CHECKING:
-    from tvopt.compiler.reader import Reader
-
 # The signs with which the entries of y bound these functions from below.
 _PIECES = {fn.ABS: (1, -1), fn.NORM_INF: (1, -1), fn.MAX: (1,), fn.HINGE: (1, 0)}
 
 
 def as_set(
-    reader: "Reader", rest: Affine, weights: Affine, used: list[Term], targets: Array
+    reader: Reader, rest: Affine, weights: Affine, used: list[Term], targets: Array
 ) -> tuple[Term, Affine | None] | None:
     """`rest + weights·used ≤ 0` as a box, a ball or a cone, with a factor for its multiplier."""
     if len({term.function for term in used}) != 1 or (weights.widths == 0).any():

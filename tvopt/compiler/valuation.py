@@ -13,8 +13,9 @@ from cvxpy.constraints import Equality, Inequality
 
 from tvopt import functions as fn
 from tvopt.compiler import atoms, linear
+from tvopt.compiler.dispatch import DispatchingReader, rule_for
 from tvopt.compiler.evaluation import half_lines
-from tvopt.compiler.reader import Reader, rule_for
+from tvopt.compiler.reader import Reader
 from tvopt.functions import measures
 from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import interleave
@@ -29,7 +30,7 @@ class _NoKernel(Exception):
     pass
 
 
-class Valuer(Reader):
+class Valuer(DispatchingReader):
     """A reader whose new unknowns are not free: each is a function's value at earlier ones."""
 
     def __init__(self, reader: Reader) -> None:
