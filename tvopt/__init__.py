@@ -17,8 +17,7 @@ from tvopt.methods.exact import Exact
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
 from tvopt.network.network import Network
 from tvopt.problem import Problem
-from tvopt.results.run import Run
-from tvopt.results.storage import load
+from tvopt.results.run import Run, load
 from tvopt.signals.parameter import Parameter
 from tvopt.signals.table import Table
 from tvopt.study.compare import compare

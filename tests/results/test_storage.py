@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal, assert_equal
 from tvopt.compiler.keys import key_of
 from tvopt.errors import Error, ModelError
 from tvopt.packing import Field, Packing
-from tvopt.results.storage import load
+from tvopt.results.run import load
 
 # Written once from `make_run(PARIS)`. It stands for users' files, so it is never regenerated.
 VERSION_1 = Path(__file__).parent / "data" / "version-1.npz"

@@ -1,9 +1,8 @@
-"""The record of many samples."""
+"""`Run`: the results of many samples."""
 
 import math
 import os
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,53 +11,20 @@ from tvopt.compiler.expressions import is_compound, trajectory
 from tvopt.compiler.notation import describe
 from tvopt.errors import Error, ModelError
 from tvopt.packing import Array, Field
-from tvopt.results import plots, tables
-from tvopt.results.copies import Copies
+from tvopt.results import plots, storage, tables
+from tvopt.results.data import RunData
 from tvopt.results.lookup import find_constraint, find_variable
-from tvopt.signals.times import NUMBERS, Times
-
-if TYPE_CHECKING:
-    from tvopt.theory.certificate import Certificate
+from tvopt.signals.times import NUMBERS
+from tvopt.theory.certificate import Certificate
 
 
-class Run:
+class Run(RunData):
     """What `track`, `run` and `reference` return: a row for each sample.
 
     Attributes:
         reference: The `Run` of exact solutions at the same times, or None.
         settings: The method's name and options.
     """
-
-    def __init__(
-        self,
-        *,
-        times: Times,
-        variables: Sequence[Field],
-        primal: Array,
-        constraints: Sequence[Field],
-        duals: Array,
-        columns: dict[str, Array],
-        settings: dict[str, Any],
-        seconds: float,
-        reference: "Run | None" = None,
-        explanation: Callable[[], str] | None = None,
-        certify: "Callable[[], Certificate] | None" = None,
-        omitted: Sequence[Field] = (),
-        loaded: bool = False,
-        copies: Copies | None = None,
-    ) -> None:
-        self.reference = reference
-        self.settings = settings
-        self._times = times
-        self._variables, self._primal, self._omitted = variables, primal, omitted
-        self._constraints, self._duals = constraints, duals
-        self._columns = columns
-        self._seconds = seconds
-        self._explanation = explanation
-        self._certify = certify
-        self._certificate: Certificate | None = None
-        self._is_loaded = loaded
-        self._copies = copies
 
     @property
     def times(self) -> Any:
@@ -109,7 +75,7 @@ class Run:
 
         return pd.Series(self._figures(), dtype=object)
 
-    def certificate(self) -> "Certificate":
+    def certificate(self) -> Certificate:
         """The bounds that theory gives for this run, beside what was measured.
 
         The run must have a reference. The first call solves every sample for its fixed point.
@@ -142,8 +108,6 @@ class Run:
         The certificate is included if `certificate` has been called. A file at `path` is replaced
         only once the new one is complete.
         """
-        from tvopt.results import storage  # which builds runs, and so imports this module
-
         storage.save(self, path)
 
     def __len__(self) -> int:
@@ -171,9 +135,6 @@ class Run:
             )
         return self._field(leaf)
 
-    def _explain(self) -> str | None:
-        return None if self._explanation is None else str(self._explanation())
-
     def _title(self) -> str:
         title = f"Run of {len(self)} sample{'s' * (len(self) != 1)}"
         if len(self):
@@ -198,6 +159,14 @@ class Run:
             "speedup": _ratio(exact, own),
             **tables.counts(self._columns),
         }
+
+
+def load(path: str | os.PathLike[str]) -> Run:
+    """Read a run that `Run.save` wrote. Nothing in the file is executed.
+
+    Variables are then found by name, and constraints by their position in the problem.
+    """
+    return storage.read(path, Run)
 
 
 def _ratio(numerator: float, denominator: Any) -> float:

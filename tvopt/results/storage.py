@@ -10,16 +10,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tvopt.errors import Error
 from tvopt.packing import Array, Field, Packing
 from tvopt.results.copies import Copies
+from tvopt.results.data import RunData
 from tvopt.results.files import replacing
 from tvopt.results.lookup import FOREIGN
-from tvopt.results.run import Run
 from tvopt.signals.times import AWARE, Times
 from tvopt.theory.certificate import GUARANTEES, Certificate, Facts
 
@@ -29,12 +29,14 @@ _PACKAGES = ("tvopt-cvxpy", "cvxpy", "numpy", "scipy", "pandas", "numba", "clara
 _TRIPLETS = ("entries", "sources", "weights")
 _IMPORT_TOKEN = uuid.uuid4().hex
 
+R = TypeVar("R", bound=RunData)
+
 
 class StorageError(Error, ValueError):
     """A file is damaged, is not a saved run, or is in a newer format."""
 
 
-def save(run: Run, path: str | os.PathLike[str]) -> None:
+def save(run: RunData, path: str | os.PathLike[str]) -> None:
     """Write `run` to exactly `path`."""
     arrays: dict[str, Any] = {}
     header = {
@@ -54,11 +56,7 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Run:
-    """Read a run that `Run.save` wrote. Nothing in the file is executed.
-
-    Variables are then found by name, and constraints by their position in the problem.
-    """
+def read(path: str | os.PathLike[str], kind: type[R]) -> R:
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise StorageError(f"{path} is not a saved tvopt run: it is not an .npz file.")
@@ -66,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> Run:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 reader = _Reader(archive, _read_header(archive, path))
-                run = reader.run()
+                run = reader.run(kind)
                 run._certificate = reader.certificate()
                 return run
         except (StorageError, MemoryError):
@@ -109,7 +107,7 @@ def _write_times(times: Times, arrays: dict[str, Array]) -> str | float | None:
     return (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
-def _write_run(run: Run, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
+def _write_run(run: RunData, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
     arrays[f"{prefix}/primal"], arrays[f"{prefix}/duals"] = run._primal, run._duals
     columns = []
     for k, (name, column) in enumerate(run._columns.items()):
@@ -172,19 +170,19 @@ class _Reader:
         self._times = _read_times(archive["times"], header["time_zone"])
         self._ids_hold = header["process"] == _process()
 
-    def run(self, prefix: str = "run") -> Run:
+    def run(self, kind: type[R], prefix: str = "run") -> R:
         record = self._header[prefix]
         variables, constraints = (self._fields(prefix, g) for g in ("variables", "constraints"))
         has_reference = prefix == "run" and self._header["reference"] is not None
         explanation = record["explanation"]
-        return Run(
+        return kind(
             times=self._times,
             variables=variables,
             primal=self._flat_rows(f"{prefix}/primal", variables),
             constraints=constraints,
             duals=self._flat_rows(f"{prefix}/duals", constraints),
             columns=dict(self._columns(prefix)),
-            reference=self.run("reference") if has_reference else None,
+            reference=self.run(kind, "reference") if has_reference else None,
             settings=record["settings"],
             seconds=record["seconds"],
             explanation=None if explanation is None else partial(str, explanation),

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 from tvopt.errors import TrackingWarning
 from tvopt.results.files import replacing
-from tvopt.results.storage import StorageError, load
+from tvopt.results.run import load
+from tvopt.results.storage import StorageError
 from tvopt.study.case import Case, Label, title_of
 from tvopt.study.grid import StudyError, combinations
 

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tvopt.methods.registry import as_method
-from tvopt.results.run import Run
-from tvopt.results.storage import load
+from tvopt.results.run import Run, load
 from tvopt.study.case import reason_of
 from tvopt.study.grid import StudyError
 from tvopt.study.shelves import Shelf

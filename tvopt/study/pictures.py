@@ -1,7 +1,7 @@
 """The pictures of a study: curves in time, and one figure of the summary against another."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from tvopt.results import drawing
 from tvopt.results.drawing import GREY, PALETTE
 from tvopt.results.run import Run
 from tvopt.study.case import title_of
-
-if TYPE_CHECKING:
-    from tvopt.study.study import Study
+from tvopt.study.case_table import CaseTable
 
 _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv<>"
@@ -21,21 +19,21 @@ _MOST_SERIES = len(PALETTE) * len(_DASHES)
 _FLOOR: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
 
 
-def plot(study: "Study", x: str | None, y: str | None, ax: Any) -> Any:
-    runs = {title_of(case.labels): case.run for case in study._cases if case.run is not None}
+def plot(cases: CaseTable, x: str | None, y: str | None, ax: Any) -> Any:
+    runs = {title_of(case.labels): case.run for case in cases if case.run is not None}
     if not runs:
         raise Error("No case of this study has a run to plot. Its summary() has the reasons.")
     metric = "error" if any(run.reference is not None for run in runs.values()) else "residual"
-    x = x or next(iter(swept_keys(study)), "t")
-    if x == "t" and x not in study._keys:
+    x = x or next(iter(swept_keys(cases)), "t")
+    if x == "t" and x not in cases.keys:
         return _plot_in_time(runs, y or metric, ax)
-    return _plot_summary(study, x, y or f"steady_{metric}", ax)
+    return _plot_summary(cases, x, y or f"steady_{metric}", ax)
 
 
-def swept_keys(study: "Study") -> list[str]:
+def swept_keys(cases: CaseTable) -> list[str]:
     """The keys of a grid that take several values, those with numbers first."""
-    values = {key: [case.labels[key] for case in study._cases] for key in study._keys}
-    varied = [key for key in values if study._is_sweep and len(set(values[key])) > 1]
+    values = {key: [case.labels[key] for case in cases] for key in cases.keys}
+    varied = [key for key in values if cases.is_sweep and len(set(values[key])) > 1]
     return sorted(varied, key=lambda key: not _are_numbers(values[key]))
 
 
@@ -61,26 +59,26 @@ def _plot_in_time(runs: dict[str, Run], y: str, ax: Any) -> Any:
     return _finish(ax, "|gap|" if y == "gap" else y, lines, len(runs))
 
 
-def _plot_summary(study: "Study", x: str, y: str, ax: Any) -> Any:
+def _plot_summary(cases: CaseTable, x: str, y: str, ax: Any) -> Any:
     """A line joins the cases that differ only in one key of the grid."""
-    frame = study.summary().reset_index(drop=study._is_sweep)
+    frame = cases.summary().reset_index(drop=cases.is_sweep)
     numeric = list(frame.select_dtypes("number"))
-    _require(x, ["t", *study._keys, *numeric])
+    _require(x, ["t", *cases.keys, *numeric])
     _require(y, numeric)
-    along = x if x in study._keys else _first_numeric_key(study)
-    others = [key for key in swept_keys(study) or study._keys if key != along]
+    along = x if x in cases.keys else _first_numeric_key(cases)
+    others = [key for key in swept_keys(cases) or cases.keys if key != along]
     series: dict[str, list[int]] = {}
-    for row, case in enumerate(study._cases):
+    for row, case in enumerate(cases):
         if case.run is not None:
             title = title_of({key: case.labels[key] for key in others})
             series.setdefault(title or y, []).append(row)
 
     ax = drawing.axes(ax)
-    places = _horizontal_axis(ax, x, frame[x].tolist(), is_key=x in study._keys)
+    places = _horizontal_axis(ax, x, frame[x].tolist(), is_key=x in cases.keys)
     order = frame[along].to_numpy() if along in numeric else places
     heights = frame[y].to_numpy()
-    floors = np.array([case.floors["error_floor"] for case in study._cases])
-    with_floors = y == "steady_error" and x in study._keys and np.isfinite(floors).any()
+    floors = np.array([case.floors["error_floor"] for case in cases])
+    with_floors = y == "steady_error" and x in cases.keys and np.isfinite(floors).any()
     if not (heights <= 0).any():  # a log axis would lose those cases
         drawing.log_scale(ax, [heights])
     lines = {}
@@ -146,9 +144,9 @@ def _style(k: int) -> dict[str, Any]:
     return {"color": PALETTE[k % len(PALETTE)], "linestyle": _DASHES[k // len(PALETTE)]}
 
 
-def _first_numeric_key(study: "Study") -> str | None:
-    keys = swept_keys(study)
-    return keys[0] if keys and _are_numbers([c.labels[keys[0]] for c in study._cases]) else None
+def _first_numeric_key(cases: CaseTable) -> str | None:
+    keys = swept_keys(cases)
+    return keys[0] if keys and _are_numbers([c.labels[keys[0]] for c in cases]) else None
 
 
 def _are_numbers(values: list[Any]) -> bool:

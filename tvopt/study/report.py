@@ -5,15 +5,13 @@ import html
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tvopt.results import drawing, tables
 from tvopt.results.files import replacing
 from tvopt.study import pictures
 from tvopt.study.case import title_of
-
-if TYPE_CHECKING:
-    from tvopt.study.study import Study
+from tvopt.study.case_table import CaseTable
 
 _BRIEF = ("steady_error", "worst_error", "error_floor", "seconds_per_sample", "speedup")
 _MOST_ROWS = 60
@@ -33,81 +31,81 @@ _GLOSSARY = (
 )
 
 
-def text(study: "Study") -> str:
+def text(cases: CaseTable) -> str:
     """The main figures as a table narrow enough for a terminal, and then the failures."""
-    frame = _known_figures(study)
+    frame = _known_figures(cases)
     brief = _BRIEF if "steady_error" in frame else ("steady_residual", "seconds_per_sample")
-    frame = frame[[name for name in (*study._keys, *brief) if name in frame]]
-    lines = [study._title()]
+    frame = frame[[name for name in (*cases.keys, *brief) if name in frame]]
+    lines = [cases.title()]
     if len(frame):
         cells = frame.map(tables.cell)
-        lines.append(cells.to_string(index=study._is_sweep, max_rows=_MOST_ROWS))
-    return "\n".join(lines + _failures(study)[:_MOST_ROWS])
+        lines.append(cells.to_string(index=cases.is_sweep, max_rows=_MOST_ROWS))
+    return "\n".join(lines + _failures(cases)[:_MOST_ROWS])
 
 
-def overview(study: "Study") -> str:
-    title = f"<p><b>{html.escape(study._title())}</b></p>"
-    return tables.as_plain_html(title + _summary(study, _MOST_ROWS))
+def overview(cases: CaseTable) -> str:
+    title = f"<p><b>{html.escape(cases.title())}</b></p>"
+    return tables.as_plain_html(title + _summary(cases, _MOST_ROWS))
 
 
-def write(study: "Study", path: Path) -> None:
-    title = html.escape(study._title())
+def write(cases: CaseTable, path: Path) -> None:
+    title = html.escape(cases.title())
     page = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
-        f"<h2>Summary</h2><p>{_GLOSSARY}</p>{_summary(study, None)}",
+        f"<h2>Summary</h2><p>{_GLOSSARY}</p>{_summary(cases, None)}",
     ]
-    if any(case.run is not None for case in study._cases):
-        page += ["<h2>Figures</h2>", *_figures(study), "<h2>Splits</h2>", *_splits(study)]
+    if any(case.run is not None for case in cases):
+        page += ["<h2>Figures</h2>", *_figures(cases), "<h2>Splits</h2>", *_splits(cases)]
     with replacing(path) as file:
         file.write("\n".join([*page, "</body></html>\n"]).encode())
 
 
-def _known_figures(study: "Study") -> Any:
+def _known_figures(cases: CaseTable) -> Any:
     """The summary of the cases that ran, without the columns that none of them has."""
-    frame = study.summary().reset_index(drop=study._is_sweep)
-    frame = frame.loc[[case.run is not None for case in study._cases]]
-    frame[study._keys] = frame[study._keys].map(str)
+    frame = cases.summary().reset_index(drop=cases.is_sweep)
+    frame = frame.loc[[case.run is not None for case in cases]]
+    frame[cases.keys] = frame[cases.keys].map(str)
     frame = frame.dropna(axis="columns", how="all")
-    order = dict.fromkeys([*study._keys, *_BRIEF, *frame])
+    order = dict.fromkeys([*cases.keys, *_BRIEF, *frame])
     return frame[[name for name in order if name in frame]]
 
 
-def _failures(study: "Study") -> list[str]:
-    return [f"{title_of(case.labels)}: {case.failure}" for case in study._cases if case.run is None]
+def _failures(cases: CaseTable) -> list[str]:
+    return [f"{title_of(case.labels)}: {case.failure}" for case in cases if case.run is None]
 
 
-def _summary(study: "Study", most: int | None) -> str:
-    frame, parts = _known_figures(study), []
+def _summary(cases: CaseTable, most: int | None) -> str:
+    frame, parts = _known_figures(cases), []
     if len(frame):
         # With spaces, the long headings can wrap.
-        names = {name: name.replace("_", " ") for name in frame if name not in study._keys}
+        names = {name: name.replace("_", " ") for name in frame if name not in cases.keys}
         cells = frame.map(tables.cell).rename(columns=names)
-        table = cells.to_html(index=study._is_sweep, border=0, max_rows=most)
+        table = cells.to_html(index=cases.is_sweep, border=0, max_rows=most)
         table = table.replace("<tbody>", '<tbody style="white-space:nowrap">')
         parts.append(f'<div style="overflow-x:auto">{table}</div>')
-    if failures := "".join(f"<li>{html.escape(each)}</li>" for each in _failures(study)[:most]):
+    if failures := "".join(f"<li>{html.escape(each)}</li>" for each in _failures(cases)[:most]):
         parts.append(f"<p>Failed:</p><ul>{failures}</ul>")
     return "".join(parts)
 
 
-def _figures(study: "Study") -> Iterator[str]:
-    runs = [case.run for case in study._cases if case.run is not None]
-    across = [*pictures.swept_keys(study), *["t"] * pictures.share_a_time_axis(runs)]
+def _figures(cases: CaseTable) -> Iterator[str]:
+    runs = [case.run for case in cases if case.run is not None]
+    across = [*pictures.swept_keys(cases), *["t"] * pictures.share_a_time_axis(runs)]
     cost = "seconds_per_sample"
     for x in dict.fromkeys([*across, cost]):
         ax, image = drawing.detached_axes(), io.BytesIO()
-        study.plot(x, ax=ax).savefig(image, format="png", dpi=150, bbox_inches="tight")
+        pictures.plot(cases, x, None, ax).savefig(image, format="png", dpi=150, bbox_inches="tight")
         source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
         caption = html.escape(f"{ax.get_ylabel()} against {x}")
         yield f'<figure><img src="{source}" alt="{caption}"></figure>'
 
 
-def _splits(study: "Study") -> Iterator[str]:
+def _splits(cases: CaseTable) -> Iterator[str]:
     """Each distinct explanation once, under the cases that have it."""
     titles: dict[str, list[str]] = {}
-    for case in study._cases:
+    for case in cases:
         if case.run is not None and (explanation := case.run._explain()):
             titles.setdefault(explanation, []).append(title_of(case.labels))
     for k, (explanation, names) in enumerate(titles.items()):

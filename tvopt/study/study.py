@@ -8,12 +8,10 @@ from typing import Any
 
 from tvopt.errors import Error
 from tvopt.results.run import Run
-from tvopt.results.tables import steady_and_worst
 from tvopt.study import pictures, report
-from tvopt.study.case import FLOORS, Case, title_of
+from tvopt.study.case import Case, title_of
+from tvopt.study.case_table import CaseTable
 from tvopt.study.folder import Folder
-
-_FIGURES = ["samples", "method", "seconds_per_sample", *steady_and_worst({}), "speedup"]
 
 
 class UnknownCase(Error, KeyError):
@@ -30,7 +28,7 @@ class Study:
     """
 
     def __init__(self, keys: Sequence[str], cases: Sequence[Case], *, is_sweep: bool) -> None:
-        self._keys, self._cases, self._is_sweep = list(keys), list(cases), is_sweep
+        self._cases = CaseTable(keys, cases, is_sweep)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Study":
@@ -45,15 +43,7 @@ class Study:
         A comparison is indexed by its labels, and a sweep has a column for each key of its grid.
         A figure that has the name of a key gets the prefix `run_`.
         """
-        import pandas as pd
-
-        figures = [{} if case.run is None else case.run._figures() for case in self._cases]
-        frame = pd.DataFrame(figures, columns=None if any(figures) else _FIGURES)
-        for name in FLOORS:
-            frame[name] = [case.floors[name] for case in self._cases]
-        frame["failure"] = pd.Series([case.failure for case in self._cases], dtype=object)
-        frame = self._labelled(frame, range(len(self)))
-        return frame if self._is_sweep else frame.set_index("method")
+        return self._cases.summary()
 
     def to_frame(self, variable: Any = None) -> Any:
         """A tidy DataFrame with a row for each sample of each case that ran.
@@ -68,9 +58,9 @@ class Study:
             if case.run is not None
         }
         if not frames:
-            return self._labelled(pd.DataFrame(columns=["t"]), [])
+            return self._cases.labelled(pd.DataFrame(columns=["t"]), [])
         frame = pd.concat(frames)
-        return self._labelled(frame, frame.index.get_level_values(0))
+        return self._cases.labelled(frame, frame.index.get_level_values(0))
 
     def plot(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> Any:
         """Draws the cases together, and returns the Matplotlib figure.
@@ -81,11 +71,11 @@ class Study:
             y: A column of `to_frame` against "t", and otherwise one of the summary. By default
                 the error, or the residual where there is no reference.
         """
-        return pictures.plot(self, x, y, ax)
+        return pictures.plot(self._cases, x, y, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Writes one self-contained HTML page: the summary, the figures and the splits."""
-        report.write(self, Path(path))
+        report.write(self._cases, Path(path))
 
     def __getitem__(self, label: Any) -> Run:
         case = self._find(label)
@@ -94,7 +84,7 @@ class Study:
         return case.run
 
     def __iter__(self) -> Iterator[Any]:
-        if self._is_sweep:
+        if self._cases.is_sweep:
             return iter(range(len(self)))
         return (case.labels["method"] for case in self._cases)
 
@@ -102,32 +92,13 @@ class Study:
         return len(self._cases)
 
     def __repr__(self) -> str:
-        return report.text(self)
+        return report.text(self._cases)
 
     def _repr_html_(self) -> str:
-        return report.overview(self)
-
-    def _title(self) -> str:
-        plural, failed = "s" * (len(self) != 1), sum(case.run is None for case in self._cases)
-        title = f"Comparison of {len(self)} method{plural}"
-        if self._is_sweep:
-            title = f"Sweep of {len(self)} case{plural} over {', '.join(self._keys)}"
-        return f"{title}, of which {failed} failed" if failed else title
-
-    def _labelled(self, frame: Any, positions: Any) -> Any:
-        """`frame` behind a column for each key, with the labels of the cases at `positions`."""
-        import pandas as pd
-
-        frame = frame.rename(columns={key: f"run_{key}" for key in self._keys})
-        frame = frame.reset_index(drop=True)
-        for place, key in enumerate(self._keys):
-            labels = [case.labels[key] for case in self._cases]
-            column = pd.Series(labels, dtype=object if None in labels else None)
-            frame.insert(place, key, column.take(positions).reset_index(drop=True))
-        return frame
+        return report.overview(self._cases)
 
     def _find(self, label: Any) -> Case:
-        if not self._is_sweep:
+        if not self._cases.is_sweep:
             found = [case for case in self._cases if case.labels["method"] == label]
             expected = f"one of {', '.join(map(repr, self))}"
         else:
@@ -135,7 +106,7 @@ class Study:
                 return self._cases[int(label)]
             wanted = label.items() if isinstance(label, Mapping) else None
             found = [c for c in self._cases if wanted is not None and wanted <= c.labels.items()]
-            expected = f"a row number below {len(self)}, or a dict of values for {self._keys}"
+            expected = f"a row number below {len(self)}, or a dict of values for {self._cases.keys}"
         if len(found) != 1:
             raise UnknownCase(f"{label!r} matches {len(found)} cases. Expected {expected}.")
         return found[0]

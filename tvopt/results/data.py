@@ -1,0 +1,45 @@
+"""The data of a run, which is what a file holds. `Run` adds the ways to read them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from tvopt.packing import Array, Field
+from tvopt.results.copies import Copies
+from tvopt.signals.times import Times
+from tvopt.theory.certificate import Certificate
+
+
+class RunData:
+    def __init__(
+        self,
+        *,
+        times: Times,
+        variables: Sequence[Field],
+        primal: Array,
+        constraints: Sequence[Field],
+        duals: Array,
+        columns: dict[str, Array],
+        settings: dict[str, Any],
+        seconds: float,
+        reference: Self | None = None,
+        explanation: Callable[[], str] | None = None,
+        certify: Callable[[], Certificate] | None = None,
+        omitted: Sequence[Field] = (),
+        loaded: bool = False,
+        copies: Copies | None = None,
+    ) -> None:
+        self.reference = reference
+        self.settings = settings
+        self._times = times
+        self._variables, self._primal, self._omitted = variables, primal, omitted
+        self._constraints, self._duals = constraints, duals
+        self._columns = columns
+        self._seconds = seconds
+        self._explanation = explanation
+        self._certify = certify
+        self._certificate: Certificate | None = None
+        self._is_loaded = loaded
+        self._copies = copies
+
+    def _explain(self) -> str | None:
+        return None if self._explanation is None else str(self._explanation())
