@@ -61,10 +61,10 @@ def _follow(record: Floats, ledger: Floats) -> None:
     error = min(ledger[OPTIMALITY], 1.0)
     if not record[_HAS_STARTED]:
         record[_SUM] += error
-        if int(ledger[TAKEN]) % _BLOCK == 0:
-            has_arrived = record[_SUM] < _BLOCK * LAGGING_FROM
-            has_settled = 0.0 < _CATCHING_UP * record[_FORMER_SUM] < record[_SUM]
-            record[_HAS_STARTED] = has_arrived or has_settled
+        if 0.0 < _CATCHING_UP * record[_FORMER_SUM] < record[_SUM]:
+            record[_HAS_STARTED] = 1.0
+        elif int(ledger[TAKEN]) % _BLOCK == 0:
+            record[_HAS_STARTED] = record[_SUM] < _BLOCK * LAGGING_FROM
             record[_FORMER_SUM], record[_SUM] = record[_SUM], 0.0
         return
     is_lagging = ledger[STATUS] == LAGGING

@@ -33,19 +33,18 @@ from tvopt.tracking.sizes import Sizes, relative_distance, remember_sizes
     _MEAN_SQUARE,
     _AGE,  # the samples in that mean
     _USUAL_LENGTH,
-    _LOOKED_LENGTH,  # at the last lookahead
+    _LOOKED_AGE,  # this and the next are as of the last lookahead
+    _LOOKED_LENGTH,
     _STALLED_LENGTH,  # at its end
     _HARMLESS_LENGTH,  # of stalled steps on a sample that had a solution
     _GAIN,
-    _WAIT,
-    _DUE,  # the samples until the next lookahead
     _CREDIT,  # how many lookaheads may still come ahead of their time
-    _GROWN_FOR,  # these three count samples in a row
+    _GROWN_FOR,  # these two count samples in a row
     _LAGGED_FOR,
-    _LOST_FOR,
+    _LOST_FOR,  # steps
     MAY_FAIL,  # whether a sample can have no solution
     IS_CHEAP_TO_CHECK,  # whether that can change, and is quickly found out
-) = range(23)
+) = range(22)
 _SIZE = IS_CHEAP_TO_CHECK + 1
 
 LAGGING_FROM = 0.03
@@ -57,11 +56,12 @@ _FIRST_WAIT, _CLOSE_WAIT, _LONGEST_WAIT = 8.0, 16.0, 512.0  # samples
 _GROWN, _LEAPT = 2.0, 30.0  # a step beside the usual one, and beside that of the last lookahead
 _PATIENCE = 4.0  # steps
 _MORE_PATIENCE, _MOST_PATIENCE = 3, 7  # times that
-_RISING, _FALLING = 1 / 64, 1 / 16  # the rates of the usual length
+_SLOWLY, _QUICKLY = 1 / 128, 1 / 16  # the rates at which the usual length follows
+_YOUTH = 128.0  # samples
 _INCOME, _RESERVE, _MOST_CREDIT = 1 / 256, 2.0, 7.0
 _STATE_SHARE = 0.25  # the decision may rest on its bounds while the multipliers have far to go
 _STALLED = 0.85
-# Steps that are this far off would hide a spell, so after so many samples one is checked anyway.
+# Steps that are this far off would hide a spell, so after so many a sample is checked anyway.
 _LOST, _LONGEST_LOST = 0.1, 24.0
 _LEAST_GAIN = 1e-9
 
@@ -70,7 +70,7 @@ class Monitor:
     """`resolution` is the relative step below which a method is taken to have converged."""
 
     def __init__(self, sizes: Sizes, iterations: int, resolution: float) -> None:
-        self.sizes, self._resolution = sizes, resolution
+        self.sizes, self._iterations, self._resolution = sizes, iterations, resolution
         self._patience = math.ceil(_PATIENCE / iterations)  # in samples
         self.ledger = View.holding(np.zeros(_SIZE))
         self.ledger.array[_CREDIT] = _MOST_CREDIT
@@ -94,18 +94,19 @@ class Monitor:
         with stage.guarded(_skip_unless_due, ledger, progress, *step, weights, self._patience):
             state, x = lookahead.follow(*ends, self._entry(_LENGTH), weights)
             distance = apply(relative_distance, Out(1), *x, *sizes.operands)
-            stage.emit(_calibrate, ledger, progress, distance, *state, weights, self._resolution)
+            limits = self._resolution, self._patience
+            stage.emit(_calibrate, ledger, progress, distance, *state, weights, *limits)
             stage.loop(-1, jump)
 
     def commit(self, x: Vector, is_mistuned: Vector | None, stage: Stage) -> None:
         """`is_mistuned` says that the tuning, and so the gain, has just stopped fitting."""
         flag = 0.0 if is_mistuned is None else is_mistuned
         squares, starts, _ = self.sizes.operands
-        stage.emit(_commit, self.ledger, squares, starts, x, flag)
+        stage.emit(_commit, self.ledger, squares, starts, x, flag, self._iterations)
 
     def forget_scale(self) -> None:
         """For a state in another norm, or in another place."""
-        self.ledger.array[_MEAN_SQUARE : _DUE + 1] = 0.0
+        self.ledger.array[_MEAN_SQUARE : _GAIN + 1] = 0.0
 
     def dismiss_doubt(self) -> None:
         ledger = self.ledger.array
@@ -170,9 +171,10 @@ def _skip_unless_due(
     if _is_at_rest(ledger) or not square < math.inf:
         return length
     if _is_urgent(ledger, patience):
-        ledger[_DUE] = 0.0
         ledger[_CREDIT] = max(ledger[_CREDIT] - 1.0, 0.0)
-    return length if ledger[_DUE] > 0.0 else 0
+        return 0
+    due = ledger[_LOOKED_AGE] + _wait(ledger[_LOOKED_AGE], ledger[OPTIMALITY])
+    return length if ledger[_AGE] < due else 0
 
 
 @routine
@@ -183,7 +185,9 @@ def _is_urgent(ledger: Floats, patience: int) -> bool:
         grown_for = 0.0
     if grown_for == _MORE_PATIENCE * patience or grown_for == _MOST_PATIENCE * patience:
         return True
-    if grown_for == patience or ledger[_LENGTH] > _LEAPT * ledger[_LOOKED_LENGTH]:
+    if ledger[_LENGTH] > _LEAPT * ledger[_LOOKED_LENGTH]:
+        return True
+    if grown_for == patience:
         return ledger[_CREDIT] >= 1.0
     return ledger[_LAGGED_FOR] == patience and ledger[_CREDIT] > _RESERVE
 
@@ -197,6 +201,7 @@ def _calibrate(
     limit: Floats,
     weights: Floats,
     resolution: float,
+    patience: int,
 ) -> None:
     size, first = _size(ledger), progress[FIRST_LENGTH]
     ledger[_HAS_LOOKED] = 1.0
@@ -207,9 +212,9 @@ def _calibrate(
         return
     # A lookahead misses slow parts of the error more often than it invents them.
     ledger[_GAIN] = math.sqrt(gain * clip(ledger[_GAIN], gain, 4.0 * gain))
-    ledger[_LOOKED_LENGTH] = first
-
-    _schedule(ledger, distance)
+    ledger[_LOOKED_LENGTH], ledger[_LOOKED_AGE] = first, ledger[_AGE]
+    if ledger[_GROWN_FOR] + 1.0 >= _MOST_PATIENCE * patience:  # so that further growth stands out
+        ledger[_USUAL_LENGTH] = first
 
     least = max(resolution * size, 2.0 * ledger[_HARMLESS_LENGTH])
     has_stalled = progress[KEPT_SHARE] > _STALLED and ledger[_LENGTH] > least
@@ -218,21 +223,17 @@ def _calibrate(
 
 
 @routine
-def _schedule(ledger: Floats, distance: float) -> None:
-    if distance < LAGGING_FROM:
-        wait = clip(4.0 * ledger[_WAIT], _FIRST_WAIT, _LONGEST_WAIT)
-    else:
-        wait = clip(2.0 * ledger[_WAIT], _FIRST_WAIT, _LONGEST_WAIT / 2)
-    ledger[_WAIT] = ledger[_DUE] = wait
-    is_close_call = 0.5 * LAGGING_FROM < distance < 1.5 * LAGGING_FROM
-    if is_close_call and wait > _CLOSE_WAIT and ledger[_CREDIT] > _RESERVE:
-        ledger[_DUE] = _CLOSE_WAIT
-        ledger[_CREDIT] -= 1.0
+def _wait(age: float, optimality: float) -> float:
+    """The samples from one lookahead to the next, which comes sooner where the status may hinge on it."""
+    if optimality < 0.5 * LAGGING_FROM:
+        return clip(3.0 * age, _FIRST_WAIT, _LONGEST_WAIT)
+    is_close_call = optimality < 2.0 * LAGGING_FROM and age < _YOUTH
+    return clip(age, _FIRST_WAIT, _CLOSE_WAIT if is_close_call else _LONGEST_WAIT / 2)
 
 
 @kernel
 def _commit(
-    ledger: Floats, squares: Floats, starts: Indices, x: Floats, is_mistuned: float
+    ledger: Floats, squares: Floats, starts: Indices, x: Floats, is_mistuned: float, iterations: int
 ) -> None:
     if has_no_solution(ledger[VERDICT]):
         ledger[STATUS], ledger[OPTIMALITY] = ledger[VERDICT], math.inf
@@ -246,7 +247,7 @@ def _commit(
         _learn(ledger)
     ledger[TAKEN] += 1.0
     is_lost = ledger[STATUS] == LAGGING and ledger[OPTIMALITY] > _LOST and not ledger[VERDICT]
-    ledger[_LOST_FOR] = ledger[_LOST_FOR] + 1.0 if is_lost else 0.0
+    ledger[_LOST_FOR] = ledger[_LOST_FOR] + iterations if is_lost else 0.0
     fill(ledger[VERDICT : _HAS_LOOKED + 1], 0.0)
     ledger[DOUBT] = ledger[IS_CHEAP_TO_CHECK] and ledger[_LOST_FOR] >= _LONGEST_LOST
 
@@ -259,11 +260,11 @@ def _learn(ledger: Floats) -> None:
     ledger[_GROWN_FOR] = ledger[_GROWN_FOR] + 1.0 if usual and _has_grown(ledger) else 0.0
     ledger[_LAGGED_FOR] = ledger[_LAGGED_FOR] + 1.0 if ledger[STATUS] == LAGGING else 0.0
     # A geometric mean, since lengths range over many orders of magnitude.
-    rate = _RISING if length > usual else _FALLING
+    is_settling = length < (usual if ledger[_AGE] < _YOUTH else usual / 100)
+    rate = _QUICKLY if is_settling else _SLOWLY
     if not usual:
         ledger[_USUAL_LENGTH] = length
     elif int(ledger[_AGE]) % _SIZING == 0:
         ledger[_USUAL_LENGTH] *= (length / usual) ** (_SIZING * rate)
     ledger[_HARMLESS_LENGTH] *= 1.0 - 1.0 / _MEMORY
-    ledger[_DUE] -= 1.0
     ledger[_CREDIT] = min(ledger[_CREDIT] + _INCOME, _MOST_CREDIT)
