@@ -11,7 +11,7 @@ from tvopt.engine.tape import Stage
 from tvopt.errors import TrackingWarning
 from tvopt.packing import Array
 from tvopt.status import LAGGING, TRACKING
-from tvopt.tracking.monitor import LAGGING_FROM, OPTIMALITY, STATUS, TAKEN
+from tvopt.tracking.ledger import LAGGING_FROM, OPTIMALITY, STATUS, TAKEN
 
 # The entries of a record. The two means fade, and the two sums are over blocks of the start.
 _IS_OWED, _IS_GIVEN, _HAS_STARTED, _SHARE, _MEAN, _SUM, _FORMER_SUM = range(7)

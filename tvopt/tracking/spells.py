@@ -20,16 +20,16 @@ from tvopt.model.values import Alarm, Values
 from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.smooth import Hessian
 from tvopt.status import INFEASIBLE, STATUSES, TRACKING, UNBOUNDED
-from tvopt.tracking.monitor import (
+from tvopt.tracking.ledger import (
+    CONSTRAINTS_NEED_CHECKS,
     DOUBT,
-    IS_CHEAP_TO_CHECK,
     MAY_FAIL,
     STATUS,
     TAKEN,
     VERDICT,
-    Monitor,
     has_no_solution,
 )
+from tvopt.tracking.monitor import Monitor
 
 # A sum of these alone is finite everywhere and bounded below.
 _ALWAYS_SOLVABLE = (
@@ -93,8 +93,8 @@ class Spells:
 
     @property
     def are_cheap_to_check(self) -> bool:
-        """Whether the model is small, and has constraints that move."""
-        return bool(self._monitor.ledger.array[IS_CHEAP_TO_CHECK])
+        """Whether the model can have any, and is small."""
+        return bool(self._terms) and self._is_small
 
     def suspect(self, symptom: str) -> None:
         """For a step that has met an empty set, or a linear system with no solution."""
@@ -105,8 +105,8 @@ class Spells:
     def check_if_in_doubt(self, check: Callable[[], None], values: Values) -> None:
         """Traces `check`, which is to call `decide`."""
         stage, constraints = values.tape.iteration, self._terms.where(lambda t: t.function.is_set)
-        is_cheap = self._is_small and values.moves(constraints.arrays)
-        self._monitor.ledger.array[IS_CHEAP_TO_CHECK] = is_cheap
+        need_checks = self._is_small and values.moves(constraints.arrays)
+        self._monitor.ledger.array[CONSTRAINTS_NEED_CHECKS] = need_checks
         with stage.guarded(_skip_unless_in_doubt, self._monitor.ledger):
             stage.emit(check)
 
