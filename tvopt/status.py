@@ -2,3 +2,4 @@
 
 STATUSES = "optimal", "inaccurate", "infeasible", "unbounded", "tracking", "lagging"
 OPTIMAL, INACCURATE, INFEASIBLE, UNBOUNDED, TRACKING, LAGGING = range(len(STATUSES))
+NO_SOLUTION = STATUSES[INFEASIBLE], STATUSES[UNBOUNDED]

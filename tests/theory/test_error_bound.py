@@ -140,3 +140,23 @@ def test_a_large_sparse_model_gets_one_without_eigenvalues():
     exact = np.linalg.solve(system, np.transpose([signal(t) for t in TIMES])).T
     ratios = run.to_frame().error_bound / np.linalg.norm(run.value(x) - exact, axis=1)
     assert 1 <= ratios.min() <= ratios.max() < 30
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+@pytest.mark.parametrize("kind", [tvopt.ADMM, tvopt.DouglasRachford])
+@pytest.mark.parametrize("options", [{}, {"iterations": 3}, {"relaxation": 1.5}, {"predict": 1}])
+@pytest.mark.parametrize("price", [0.0, 0.5])
+def test_it_stays_tight_under_a_light_penalty_and_holds_when_that_ends(kind, options, price):
+    x, times, weights = cp.Variable(3), 0.01 * np.arange(500), np.array([1.0, 3.0, 9.0])
+    gains = 1 + 0.1 * np.sin(times)[:, None]
+    targets = 2 + 0.2 * np.array([wave(3)(t) for t in times]) + 3 * (times >= 4)[:, None]
+    gain = tvopt.Parameter(signal=tvopt.Table(gains[:, 0], times))
+    target = tvopt.Parameter(3, signal=tvopt.Table(targets, times))
+    cost = weights @ cp.square(gain * x - target) + price * cp.norm1(x)
+    run = tvopt.Problem(cp.Minimize(cost), [x <= 4]).track(times, kind(**options))
+    exact = np.minimum(targets / gains - price / (2 * weights * gains**2), 4)
+    errors = np.linalg.norm(run.value(x) - exact, axis=1)
+    bounds = run.to_frame().error_bound.to_numpy()
+    assert (errors <= bounds).all()
+    assert (bounds[300:400] < 100 * errors[300:400] + 1e-5).all()
+    assert "relaxation" in options or errors[300:400].max() < 1e-7

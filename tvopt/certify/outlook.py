@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from tvopt.certify.encloser import may_be_bounded
 from tvopt.engine.control import Halt
 from tvopt.methods.rates import SLOWEST
 from tvopt.methods.splitting import Splitting, Tuning
+from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.theory.certificate import rate_text
 
@@ -17,6 +19,10 @@ _TRACKING = (
 _MEAN_RESIDUAL = (
     "the mean squared residual tends to at most δ(4X + δ)·α/(1 − α), for a drift δ and states of "
     "norm at most X (Theorem 3.1a)"
+)
+_SOLVED_BOUND = (
+    "`error_bound` is proven by duality when it is read, if the cost is strongly convex along the "
+    "equalities"
 )
 
 
@@ -49,11 +55,18 @@ def outlook(
     else:
         lines = [("a step", f"{averaged}, but not known to contract")]
         lines += [("residual", _MEAN_RESIDUAL), ("bounded", _boundedness(splitting))]
-        lines.append(("missing", f"a bound on the error. {why_not_contracting(splitting)}"))
+        lines.append(
+            ("missing", f"a bound on the error ahead of a run. {why_not_contracting(splitting)}")
+        )
+        lines += solved_bound_outlook(splitting.model)
     lines.append(("safe steps", _safe_steps(splitting, values, when)))
     if splitting.method.predict:
         lines.append(("prediction", "δ is then the part of the drift that is not anticipated"))
     return lines
+
+
+def solved_bound_outlook(model: Model) -> list[tuple[str, str]]:
+    return [("error bound", _SOLVED_BOUND)] if may_be_bounded(model) else []
 
 
 def _constants(

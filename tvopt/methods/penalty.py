@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvopt.engine.control import skip_if_at_most
 from tvopt.engine.program import Program
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector, assign
@@ -71,6 +72,16 @@ class PenaltyRecursion(Recursion):
 
     def analysis(self, tuning: Tuning) -> Analysis:
         return self.traced.analysis(tuning)
+
+    def testify(self, witness: Vector, outcome: Outcome, tuning: Tuning, stage: Stage) -> None:
+        super().testify(witness, outcome, tuning, stage)
+        if not self.traced.may_idle:
+            return
+        with stage.guarded(skip_if_at_most, self.traced.is_idle, 0.0):
+            before = self.dual_part(outcome.before, outcome.shadow_before)
+            after = self.dual_part(outcome.state, outcome.shadow.x)
+            path = outcome.before, outcome.state, before, after
+            self.traced.testify_at_fallback(witness, path, self.splitting.penalty_exponent, stage)
 
     def watch_idle_multipliers(self, outcome: Outcome, stage: Stage) -> Vector | None:
         """Traces a flag that is set when they move. None if the tuning is never an idle one."""

@@ -51,6 +51,11 @@ class Tuning:
         assert self.step is not None
         return self.step * self.metric
 
+    @property
+    def for_bounds(self) -> "Tuning":
+        """The tuning whose rate turns what `Recursion.testify` traces into a bound."""
+        return self
+
 
 class Point(NamedTuple):
     """A state in terms that do not depend on the step, so that it survives retuning."""

@@ -1,5 +1,6 @@
 """The tuning of ADMM or Douglas-Rachford, as the compiled steps read it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from tvopt.methods.rates import Analysis
 from tvopt.methods.splitting import Tuning
 from tvopt.packing import Array
 
+_ROUNDING = 1e-14
 _MOVED = 1e-9  # of the state's size
 
 
@@ -29,6 +31,11 @@ class IdleTuning(Tuning):
     dual: Array
     dual_part: Array
     fallback: float
+
+    @property
+    def for_bounds(self) -> Tuning:
+        """Its own rate is all but 1, however small the error."""
+        return Tuning(self.metric, self.fallback)
 
 
 class TracedTuning:
@@ -48,7 +55,8 @@ class TracedTuning:
             Vector(each) if stage is None else Vector.variable(each, stage)
             for each in _numbers(tuning)
         ]
-        self.steps, self.weights, self.relaxation, self.is_idle, self._dual_part = self._vectors
+        self.steps, self.weights, self.relaxation = self._vectors[:3]
+        self.is_idle, self._dual_part, self._to_fallback = self._vectors[3:]
 
     def set(self, tuning: Tuning) -> None:
         assert self.is_live
@@ -60,12 +68,20 @@ class TracedTuning:
         with stage.guarded(skip_if_at_most, self.is_idle, 0.0):
             stage.emit(_flag_if_moved, flag, dual_part, self._dual_part, state, self.weights)
 
+    def testify_at_fallback(
+        self, witness: Vector, path: tuple[Vector, ...], exponent: int, stage: Stage
+    ) -> None:
+        """`path` is the state before and after the last step, and then their dual parts."""
+        constants = self.weights, self.relaxation, self._to_fallback, exponent
+        stage.emit(_mismatch_at_fallback, witness, *path, *constants)
+
 
 def _numbers(tuning: Tuning) -> list[Array]:
     numbers = [tuning.steps, 1 / tuning.metric, np.array([tuning.relaxation])]
     if isinstance(tuning, IdleTuning):
-        return [*numbers, np.ones(1), tuning.dual_part]
-    return [*numbers, np.zeros(1), np.zeros_like(tuning.metric)]
+        assert tuning.step is not None
+        return [*numbers, np.ones(1), tuning.dual_part, np.array([tuning.fallback / tuning.step])]
+    return [*numbers, np.zeros(1), np.zeros_like(tuning.metric), np.ones(1)]
 
 
 @kernel
@@ -76,3 +92,31 @@ def _flag_if_moved(flag: Floats, now: Floats, then: Floats, state: Floats, weigh
         size += weights[i] * state[i] ** 2
     if moved > _MOVED**2 * size:
         flag[0] = 1.0
+
+
+@kernel
+def _mismatch_at_fallback(
+    out: Floats,
+    state: Floats,
+    next_state: Floats,
+    dual: Floats,
+    next_dual: Floats,
+    weights: Floats,
+    relaxation: float,
+    to_fallback: float,
+    exponent: int,
+) -> None:
+    """A step finds a point and a slope of f, and then of g. At the optimum the two pairs agree.
+
+    They do not depend on λ, so their two mismatches say what a step of any λ would have moved.
+    """
+    in_point = in_slope = size = 0.0
+    for i in range(len(state)):
+        moved, dual_moved = next_state[i] - state[i], next_dual[i] - dual[i]
+        in_point += weights[i] * (moved / relaxation - (moved - dual_moved)) ** 2
+        in_slope += weights[i] * (moved / relaxation - dual_moved) ** 2
+        size += weights[i] * (state[i] ** 2 + next_state[i] ** 2)
+    rounding = _ROUNDING * math.sqrt(size)
+    in_point, in_slope = math.sqrt(in_point) + rounding, math.sqrt(in_slope) + rounding
+    total = in_point * to_fallback + in_slope if exponent > 0 else in_point + in_slope * to_fallback
+    out[0], out[1], out[2] = total, total, 0.0

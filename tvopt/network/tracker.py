@@ -106,6 +106,9 @@ class NetworkDriver(RunningDriver):
         """No more than `review`, for the same reason."""
         return False
 
+    def error_bound(self) -> float:
+        return np.nan
+
     def review(self) -> None:
         """Retuning would let one agent's data reach all others without a message."""
         self.review_due = sys.maxsize

@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from tvopt.certify.encloser import Encloser
 from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
@@ -23,7 +24,7 @@ from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.entries import NotNumeric, to_numbers
 from tvopt.signals.times import Times
 from tvopt.signals.values import Feed
-from tvopt.status import STATUSES
+from tvopt.status import NO_SOLUTION, STATUSES
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Inputs, Samples
 from tvopt.tracking.stepper import OUT_OF_LIMITS, Stepper
@@ -44,6 +45,7 @@ class Driver(ABC):
         self.is_sampling = False
         self.stepper: Stepper | None = None
         self._first_feeds = inputs.driven
+        self.encloser = Encloser(model, (feed.field for feed in inputs.driven))
         self.restart(start)
 
     def restart(self, start: Any) -> None:
@@ -169,6 +171,14 @@ class Driver(ABC):
 
     def optimality(self) -> float | None:
         return self.column("optimality")
+
+    def error_bound(self) -> float:
+        """Of the last sample; NaN where there is none."""
+        stepper = self.started
+        bound = stepper.error_bound()
+        if not np.isnan(bound) or stepper.has_lost_bound or self.status() in NO_SOLUTION:
+            return bound
+        return self.encloser.ball(stepper.parameters()).farthest_from(stepper.x.array)
 
     def column(self, name: str) -> float | None:
         """What the last sample would have in this column of a run."""

@@ -5,7 +5,7 @@ import textwrap
 
 import numpy as np
 
-from tvopt.certify.outlook import outlook
+from tvopt.certify.outlook import outlook, solved_bound_outlook
 from tvopt.engine.vector import Vector
 from tvopt.methods.exact import Exact
 from tvopt.methods.options import MethodOptions, name_of, settings_of
@@ -98,6 +98,7 @@ def explain_exact(
             f"relative accuracy of {method.accuracy:g}",
         ),
         ("no solution", 'the status is "infeasible" or "unbounded", and the last decision is held'),
+        *solved_bound_outlook(model),
     ]
     if method.deadline is not None:
         late = f'after {method.deadline:g} s, the best point so far is returned as "inaccurate"'

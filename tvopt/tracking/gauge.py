@@ -30,12 +30,13 @@ class Gauge:
         self._analysis: Analysis | None = None
         self._programs: dict[bool, Program] = {}
         self._former: Gauge | None = None
+        self.is_lost = False
 
     def watch(self, recursion: Recursion, outcome: Outcome) -> None:
         """Traces the witness, as part of the commit."""
         if not self._splitting.obstacle:
             recursion.testify(self._witness, outcome, self._tuning, self._tape.iteration)
-            self._analysis = recursion.analysis(self._tuning)
+            self._analysis = recursion.analysis(self._tuning.for_bounds)
 
     def instructions(self, thorough: bool) -> list[Instruction]:
         """What updates `bound`: after a commit, and before the next parameters are written."""
@@ -72,6 +73,7 @@ class Gauge:
         """The last sample's coefficients were overwritten, so an unread witness proves nothing."""
         if self._is_unread:
             self._settle(math.nan)
+            self.is_lost = True
         elif self._former is not None and self._former._tape is self._tape:
             self._former.lose_parameters()
 
@@ -81,6 +83,7 @@ class Gauge:
 
     def _settle(self, bound: float) -> None:
         self.bound.array[0], self._witness.array[0], self._former = bound, math.nan, None
+        self.is_lost = False
 
     def _program(self, thorough: bool) -> Program:
         if thorough not in self._programs:

@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from tvopt.certify.duality import Ball
 from tvopt.compiler.solver_data import POLISHED_SOLVERS
 from tvopt.compiler.solving import Answer, Resolver
 from tvopt.compiler.source import Source
@@ -55,6 +56,7 @@ class Snapshots:
         self.duals = np.full((count, model.dual_size), np.nan)
         self.objective = np.full(count, np.nan)
         self.status = np.full(count, None, dtype=object)
+        self.balls: dict[int, Ball] = {}  # proven to hold x*, for the runs that share these rows
         self.seconds = 0.0
 
     def solve(self, theta: Array, row: int) -> None:

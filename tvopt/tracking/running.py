@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from tvopt.errors import MethodError
 from tvopt.packing import Array
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
-from tvopt.status import STATUSES
+from tvopt.status import NO_SOLUTION, STATUSES
 from tvopt.tracking.comparison import Comparison
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.inputs import Samples
@@ -35,13 +35,19 @@ class Runner:
         *,
         reference: bool | int = False,
         reference_options: Mapping[str, Any] | None = None,
-        metrics: bool = True,
+        metrics: bool | Literal["all"] = True,
         keep: Any = None,
         samples: Samples | None = None,
         snapshots: Snapshots | None = None,
     ) -> None:
         """`samples` and `snapshots` let several runs share their signals and their reference."""
         check_reference(reference)
+        if isinstance(metrics, str) and metrics != "all":
+            raise MethodError(f'`metrics` must be True, False or "all", not {metrics!r}.')
+        # Every so many samples get an error bound also where that takes a solve.
+        self.bound_every = int(reference) if metrics else 0
+        if metrics == "all":
+            self.bound_every = 1
         self.driver, self.times, self.metrics, self.samples = driver, times, metrics, samples
         model, inputs = driver.model, driver.inputs
         driver.require_values()
@@ -88,8 +94,10 @@ class Runner:
         return self._result()
 
     def _guess_cost(self) -> float:
-        is_slow = self.comparison or not all(
-            feed.is_tabulated for feed in self.driver.inputs.driven
+        is_slow = (
+            self.comparison
+            or self.bound_every
+            or not all(feed.is_tabulated for feed in self.driver.inputs.driven)
         )
         return 0.1 if is_slow else self.driver.seconds_per_sample
 
@@ -99,8 +107,9 @@ class Runner:
         driver, first = self.driver, rows.start
         if driver.stepper is None:
             driver.start_from(samples, self.times.at(first))
-        # For the comparison: each decision, and what was held when its sample arrived.
-        x, held = np.empty((2, samples.length, self.primal.width if self.comparison else 0))
+        # For a comparison or a bound: each decision, and what was held when its sample arrived.
+        width = self.primal.width if self.comparison or self.bound_every else 0
+        x, held = np.empty((2, samples.length, width))
         cursor, limit = np.zeros(1), np.zeros(1)
         taken = driver.taken
         stepper, revision, program = None, 0, None
@@ -129,6 +138,7 @@ class Runner:
                         driver.started.accept_row(samples.blocks, int(cursor[0]) - 1)
                     if cursor[0] < limit[0]:
                         driver.abandon_sample(stepper)
+                self._solve_for_bounds(samples, first, range(start, int(cursor[0])), x)
                 driver.seconds_per_sample = spent / (cursor[0] - start)
                 if driver.is_review_due:
                     driver.review()
@@ -136,6 +146,22 @@ class Runner:
             self.done = first + int(cursor[0])
             if self.comparison and cursor[0]:
                 self.comparison.add(samples.rows(0, int(cursor[0])), first, x, held)
+
+    def _solve_for_bounds(self, samples: Samples, first: int, taken: range, x: Array) -> None:
+        """Fills in the error bounds that the steps left open, in these rows of a chunk."""
+        driver, bounds = self.driver, self.columns.get("error_bound")
+        if not self.bound_every or bounds is None:
+            return
+        standing, codes = driver.standing(), self.columns.get("step_status")
+        shared = self.comparison.snapshots.balls if self.comparison else {}
+        for row in taken:
+            k = first + row
+            is_solvable = codes is None or STATUSES[int(codes[k])] not in NO_SOLUTION
+            if k % self.bound_every == 0 and np.isnan(bounds[k]) and is_solvable:
+                if k not in shared:
+                    theta = driver.inputs.theta_at(samples, row, None, standing)
+                    shared[k] = driver.encloser.ball(theta)
+                bounds[k] = shared[k].farthest_from(x[row])
 
     def _link(
         self,

@@ -142,6 +142,10 @@ class RunningStepper(Stepper):
     def error_bound(self) -> float:
         return np.nan if self.supervision.spells.is_under_way else self.gauge.read()
 
+    @property
+    def has_lost_bound(self) -> bool:
+        return self.gauge.is_lost
+
     def bounding(self, thorough: bool) -> list[Instruction]:
         operands = self._bound, self.gauge.bound.view, self.supervision.monitor.ledger
         return [*self.gauge.instructions(thorough), Instruction(void_without_solution, *operands)]
@@ -162,7 +166,7 @@ class RunningStepper(Stepper):
         if self._traced is None or not self._traced.is_live:
             return False
         state, shadow = self.splitting.encode(point, tuning, values)
-        self.gauge.retune(tuning, self._traced.analysis(tuning))
+        self.gauge.retune(tuning, self._traced.analysis(tuning.for_bounds))
         self._traced.set(tuning)
         self.state.array[:], self.shadow.array[:] = state, shadow
         if self.predictor:

@@ -80,6 +80,11 @@ class Stepper:
         """Of the last sample; NaN where there is none."""
         return np.nan
 
+    @property
+    def has_lost_bound(self) -> bool:
+        """Whether a failed step overwrote the coefficients before `error_bound` was read."""
+        return False
+
     def bounding(self, thorough: bool) -> list[Instruction]:
         """What updates the metric `error_bound`, right after a commit."""
         return []

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Mapping
 from threading import get_ident
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -92,8 +92,7 @@ class Tracker:
     @in_one_thread
     def error_bound(self) -> float | None:
         """A proven bound on ‖x − x*‖ at the last sample, or None where theory gives none."""
-        stepper = self._driver.stepper
-        bound = math.nan if stepper is None else stepper.error_bound()
+        bound = math.nan if self._driver.stepper is None else self._driver.error_bound()
         return None if math.isnan(bound) else bound
 
     def step(self, t: Any, values: Mapping[Any, Any] | None = None) -> None:
@@ -144,7 +143,7 @@ class Tracker:
         *,
         reference: bool | int = False,
         reference_options: Mapping[str, Any] | None = None,
-        metrics: bool = True,
+        metrics: bool | Literal["all"] = True,
         keep: Any = None,
         progress: bool | None = None,
     ) -> Run:
@@ -154,7 +153,8 @@ class Tracker:
             times: Numbers or datetimes.
             reference: True to solve every sample exactly as well, or N for every Nth.
             reference_options: The `solver` and its options, as for `Problem.reference`.
-            metrics: False skips the objective, the violation and the error bound.
+            metrics: False skips the objective, the violation and the error bound. "all" also has
+                the error bound at each sample where that takes a solve.
             keep: The variables, and the constraints' multipliers, to record; by default all.
             progress: Whether to show a bar; by default on long work in a terminal or notebook.
 
