@@ -28,6 +28,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks.tuning
 	$(BENCH) benchmarks.size
 	$(BENCH) benchmarks.network
+	$(BENCH) benchmarks.custom
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

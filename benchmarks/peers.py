@@ -77,7 +77,7 @@ class Direct:
 
 def numpy_step(case: Case) -> Callable[[np.ndarray], np.ndarray]:
     """Forward-backward on `lasso`, as one would write it."""
-    A, step, threshold = _lasso_constants(case)
+    A, step, threshold = lasso_constants(case)
     x = np.zeros(A.shape[1])
 
     def take(b: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ def numpy_step(case: Case) -> Callable[[np.ndarray], np.ndarray]:
 def lasso_by_hand(case: Case) -> tuple[Result, Result]:
     """One forward-backward step a sample: in NumPy, and in a fused Numba loop."""
     [table] = case.tables.values()
-    A, step, threshold = _lasso_constants(case)
+    A, step, threshold = lasso_constants(case)
     keep, take = np.eye(A.shape[1]) - step * A.T @ A, step * A
 
     def in_numpy() -> tuple[float, np.ndarray]:
@@ -114,7 +114,7 @@ def lasso_by_hand(case: Case) -> tuple[Result, Result]:
     return first, second
 
 
-def _lasso_constants(case: Case) -> tuple[np.ndarray, float, float]:
+def lasso_constants(case: Case) -> tuple[np.ndarray, float, float]:
     """The matrix, the step 2/(m + M) and the threshold."""
     A = next(each.value for each in case.workload.problem.constants() if each.ndim == 2)
     low, high = np.linalg.eigvalsh(A.T @ A)[[0, -1]]

@@ -11,6 +11,7 @@ from tvopt.errors import (
 )
 from tvopt.methods.admm import ADMM
 from tvopt.methods.bounds import Ball, Box
+from tvopt.methods.custom import Custom
 from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
 from tvopt.methods.exact import Exact
@@ -30,6 +31,7 @@ __all__ = [
     "ADMM",
     "Ball",
     "Box",
+    "Custom",
     "DivergenceError",
     "DouglasRachford",
     "DualAscent",

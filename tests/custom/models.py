@@ -4,13 +4,14 @@ import cvxpy as cp
 
 import tvopt
 from tests.compiler.agreement import moving, noise, positive
+from tests.support import wave
 
 A = noise(8, 5)
 
 
 def lasso():
     x = cp.Variable(5, name="x")
-    return cp.sum_squares(A @ x - moving(8)), cp.norm1(x), []
+    return cp.sum_squares(A @ x - tvopt.Parameter(8, signal=wave(8))), cp.norm1(x), []
 
 
 def moving_matrix():

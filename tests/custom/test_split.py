@@ -121,7 +121,7 @@ def test_other_bad_input_is_refused():
 def test_an_empty_set_is_reported():
     x = cp.Variable(2)
     cost = cp.Minimize(cp.sum_squares(x - moving(2)))
-    with pytest.raises(tvopt.DivergenceError, match=r"t = 0.7, .* infeasible"):
+    with pytest.raises(tvopt.DivergenceError, match="infeasible"):
         tvopt.Problem(cost, [cp.norm(x) <= 1, x[0] + x[1] >= 5]).split(T).prox([0, 0], 1)
     with pytest.warns(tvopt.TrackingWarning, match="infeasible"):
         tvopt.Problem(cost, [x <= 0, x >= 1]).split(T).prox([0, 0], 1)

@@ -67,18 +67,23 @@ class Instruction:
         return Instruction, (self.action, *self.operands)
 
     def execute(self) -> int:
-        return self.action(*self._arrays()) or 0
+        return self.action(*self._arrays) or 0
 
     @cached_property
     def link(self) -> tuple[int, int]:
         """The addresses of the machine code and of its table of operands."""
         if not isinstance(self.action, Kernel):
             return 0, 0
-        self._table = np.array(self.action.describe(self._arrays()), dtype=np.int64)
+        self._table = np.array(self.action.describe(_arrays_of(self.operands)), dtype=np.int64)
         return self.action.address, self._table.ctypes.data
 
+    @cached_property
     def _arrays(self) -> list[Any]:
-        return [each.array if isinstance(each, View) else each for each in self.operands]
+        return _arrays_of(self.operands)
+
+
+def _arrays_of(operands: Iterable[Any]) -> list[Any]:
+    return [each.array if isinstance(each, View) else each for each in operands]
 
 
 class Program:

@@ -6,6 +6,7 @@ from tvopt.engine.control import Halt
 from tvopt.errors import MethodError
 from tvopt.methods.admm import ADMM
 from tvopt.methods.auto import choose
+from tvopt.methods.custom import Custom
 from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
 from tvopt.methods.exact import Exact
@@ -33,10 +34,10 @@ class Plan(NamedTuple):
     reason: str  # why "auto" chose it; empty if the user did
 
 
-def as_method(method: Any) -> Method | Exact | None:
+def as_method(method: Any) -> Method | Exact | Custom | None:
     """None stands for "auto"."""
     kinds: dict[str, type[Method | Exact]] = {**METHODS, "exact": Exact}
-    if isinstance(method, Method | Exact):
+    if isinstance(method, Method | Exact | Custom):
         return method
     if isinstance(method, type) and method in kinds.values():
         return method()
@@ -44,7 +45,7 @@ def as_method(method: Any) -> Method | Exact | None:
         return None if method == "auto" else kinds[method]()
     raise MethodError(
         f"Unknown method {method!r}. Use 'auto', {', '.join(map(repr, kinds))}, or an object "
-        "such as tvopt.ADMM(iterations=5)."
+        "such as tvopt.ADMM(iterations=5) or tvopt.Custom(update)."
     )
 
 

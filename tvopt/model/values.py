@@ -53,6 +53,11 @@ class Values:
         for index, each in enumerate(model.slots.derivations):
             self._derivation_of[each.span] = index
 
+    @property
+    def are_read(self) -> bool:
+        """Whether anything traced so far depends on a slot that moves."""
+        return bool(self._cells)
+
     def moves(self, arrays: Iterable[Affine]) -> bool:
         return any(self.moving[each.slots].any() for each in arrays)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.methods.custom import Custom, label_of
 from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.results.run import Run
 
@@ -66,7 +67,9 @@ def _own_label(value: Any) -> Label:
 
 
 def _describe(value: Any) -> str:
-    if isinstance(value, MethodOptions):
+    if isinstance(value, Custom):
+        text = label_of(value)
+    elif isinstance(value, MethodOptions):
         settings = settings_of(value)
         changed = [
             f"{field.name}={_short(settings[field.name])}"

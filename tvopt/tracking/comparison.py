@@ -19,8 +19,8 @@ from tvopt.tracking.running_stepper import RunningStepper
 from tvopt.tracking.stepper import Stepper
 
 _NOT_RUNNING = (
-    "The theorems are about running methods. `Exact` verifies each sample instead: see the columns "
-    "`step_status` and `optimality`."
+    "The theorems are about the six running methods. For `Exact` or a `Custom` method, see the "
+    "columns `step_status` and `optimality`."
 )
 
 

@@ -3,8 +3,10 @@
 from typing import Any
 
 from tvopt.compiler.source import Source
+from tvopt.methods.custom import Custom
 from tvopt.methods.exact import Exact
 from tvopt.methods.registry import as_method, plan
+from tvopt.tracking.custom_driver import CustomDriver
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.exact_driver import ExactDriver
 from tvopt.tracking.inputs import Inputs
@@ -15,5 +17,7 @@ def driver_for(source: Source, inputs: Inputs, method: Any, start: Any) -> Drive
     model, chosen = inputs.model, as_method(method)
     if isinstance(chosen, Exact):
         return ExactDriver(source, model, inputs, chosen, start)
+    if isinstance(chosen, Custom):
+        return CustomDriver(source, model, inputs, chosen, start)
     planned = plan(model, chosen, inputs.known_values(), inputs.coefficients_move)
     return RunningDriver(source, model, inputs, planned, start)

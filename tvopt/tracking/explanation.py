@@ -112,6 +112,24 @@ def explain_exact(
     )
 
 
+def explain_custom(
+    label: str, splitting: Splitting, inputs: Inputs, theta: Array | None
+) -> Explanation:
+    """`splitting` is forward-backward's, and `theta` the parameters once a tracker has started."""
+    model = inputs.model
+    values = inputs.known_values() if theta is None else Values(model, model.slots.complete(theta))
+    method = [(key, _describe(terms, splitting)) for key, terms in splitting.pieces.items()]
+    method.append(("prox", _subproblems(splitting)))
+    status = "is judged by one forward-backward step from each decision"
+    return render(
+        [
+            ("Problem", _overview(inputs, values)),
+            (f"Method: {label}, your own update", method),
+            ("Guarantee", [("convergence", "is up to the update"), ("status", status)]),
+        ]
+    )
+
+
 def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) -> Explanation:
     """`state` is the tuning and the parameters of a tracker that has started."""
     splitting, model = chosen.splitting, inputs.model

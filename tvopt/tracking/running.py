@@ -129,7 +129,8 @@ class Runner:
                 try:
                     program.run()
                 except Halt as halt:
-                    raise driver.explain_halt(halt, self.times.at(first + int(cursor[0]))) from None
+                    t = self.times.at(first + int(cursor[0]))
+                    raise driver.explain_halt(halt, t) from halt.__cause__
                 finally:
                     spent = time.perf_counter() - began
                     self.seconds += spent

@@ -1,7 +1,6 @@
 """`Split`: the compiled pieces of one sample, as functions on NumPy vectors."""
 
 import math
-import numbers
 import reprlib
 from typing import Any
 
@@ -13,10 +12,11 @@ from tvopt.model.values import Alarm, Values
 from tvopt.packing import Array
 from tvopt.results.lookup import find_variable
 from tvopt.signals.times import Times, seconds
+from tvopt.tracking.compiled_function import as_vector
 from tvopt.tracking.inputs import Inputs
-from tvopt.tracking.split_programs import CompiledFunction, SplitPrograms
+from tvopt.tracking.split_programs import SplitPrograms
 
-_FLOAT = np.dtype(float)
+_NUMBERS = float, int, np.floating, np.integer
 _FEASIBILITY = 1e-6  # the accuracy of the exact solver, whose prox must count as feasible
 
 
@@ -56,24 +56,27 @@ class Split:
 
     def f(self, x: Any) -> float:
         """The smooth part of the objective."""
-        return float(self._evaluate(self._programs.f, x)[0])
+        return float(self._programs.f.evaluate(self._parameters, x)[0])
 
     def gradient(self, x: Any) -> Array:
         """∇f(x)."""
-        return self._evaluate(self._programs.gradient, x)
+        return self._programs.gradient.evaluate(self._parameters, x)
 
     def g(self, x: Any) -> float:
         """The rest of the objective. Infinite if x violates a constraint by 1e-6·max(1, ‖x‖∞)."""
-        cost, violation = self._evaluate(self._programs.g, x)
+        cost, violation = self._programs.g.evaluate(self._parameters, x)
         is_feasible = violation <= _FEASIBILITY * np.abs(x).max(initial=1.0)
         return float(cost) if is_feasible else math.inf
 
     def prox(self, v: Any, step: float) -> Array:
         """The minimizer of g(x) + ‖x − v‖²/(2·step): in closed form, or by the exact solver."""
-        is_number = isinstance(step, float | numbers.Real)
-        if not (is_number and 0 < step < math.inf):
+        programs = self._programs
+        if not (isinstance(step, _NUMBERS) and 0.0 < step < math.inf):
             raise MethodError(f"`step` must be a positive number, not {reprlib.repr(step)}.")
-        return self._evaluate(self._programs.prox, v, step)
+        if programs.first_step is None:
+            programs.compile_prox(step)
+        prox = programs.prox_at_first_step if step == programs.first_step else programs.prox
+        return prox.evaluate(self._parameters, v, step)
 
     def value(self, variable: Any, x: Any) -> Array:
         """The part of x that is this variable, or the one so named, in CVXPY's shape."""
@@ -84,13 +87,7 @@ class Split:
         return f"<Split of {self.size} unknowns at t = {self._t:g}>"
 
     def _curvature(self) -> list[float]:
-        return self._evaluate(self._programs.curvature, np.zeros(self.size)).tolist()
-
-    def _evaluate(self, function: CompiledFunction, x: Any, step: float = 1.0) -> Array:
-        try:
-            return function(self._parameters, as_vector(x, self._programs.model.user_size), step)
-        except Halt as halt:
-            raise halt.kind(f"At t = {self._t}, {halt.message}") from None
+        return self._programs.curvature.evaluate(self._parameters, np.zeros(self.size)).tolist()
 
 
 def split_at(inputs: Inputs, t: Any) -> Split:
@@ -106,18 +103,3 @@ def split_at(inputs: Inputs, t: Any) -> Split:
     except Halt as halt:
         raise halt.kind(f"At t = {t}, {halt.message}") from None
     return Split(SplitPrograms(model, theta, alarm=Alarm()), np.zeros(0), seconds(t))
-
-
-def as_vector(x: Any, size: int) -> Array:
-    """Refuses whatever NumPy would broadcast or truncate to `size` real numbers."""
-    if type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == (size,):
-        return x
-    try:
-        array = np.asarray(x)
-    except ValueError:  # ragged
-        array = np.asarray(None)
-    is_real = array.dtype.kind in "fiu"
-    if is_real and array.shape == (size,):
-        return array.astype(float)
-    found = f"an array of shape {array.shape}" if is_real else reprlib.repr(x)
-    raise MethodError(f"Expected real numbers of shape ({size},), not {found}.")

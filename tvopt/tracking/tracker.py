@@ -119,7 +119,7 @@ class Tracker:
         except Halt as halt:
             error = driver.explain_halt(halt, t)
             driver.abandon_sample(former)
-            raise error from None
+            raise error from halt.__cause__
         except BaseException:
             # Ctrl-C is served when the program returns, which may be after its commit.
             if self._program.runs == self._runs:
