@@ -87,7 +87,7 @@ def steering(horizon: int = 15) -> Application:
         for k in range(10**6):
             distance = 0.05 * (16 - 14 * np.cos(k / 100))
             flow, push = np.array([[1, distance], [0, 1]]), np.array([[0], [distance / 2.7]])
-            plan = yield {A: flow, B: push, state: now, lane: np.array(1.75 * np.sin(k / 30))}
+            plan = yield {A: flow, B: push, state: now, lane: np.array(3.5 * (k // 70 % 2))}
             now = flow @ now + push @ plan[:, 0]
 
     return Application(cp.Problem(cp.Minimize(cost), rules), u, world, 600)
@@ -114,9 +114,9 @@ def error(recording: Recording, method: Any, rewritten: tuple[Any, ...] | None =
 
 
 def best_fixed_step(recording: Recording) -> tuple[float, float]:
-    """The step and its error: every decade from 1e-8 to 1e6, then between the best ones."""
-    errors = {step: error(recording, tvopt.ADMM(step=step)) for step in np.logspace(-8, 6, 15)}
-    for factor in (10**0.5, 10**0.25):
+    """The step and its error: every other decade from 1e-8 to 1e6, then ever nearer the best."""
+    errors = {step: error(recording, tvopt.ADMM(step=step)) for step in np.logspace(-8, 6, 8)}
+    for factor in (10, 10**0.5, 10**0.25):
         best = min(errors, key=errors.__getitem__)
         for step in (best * factor, best / factor):
             errors[step] = error(recording, tvopt.ADMM(step=step))
