@@ -1,5 +1,8 @@
 """What is left to the library: the choice of method, the scales and the penalty."""
 
+import copy
+
+import cloudpickle
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -174,7 +177,7 @@ def trading_sizes():
     """At t = 0 the columns of a matrix swap sizes a hundredfold apart, and its norm stays."""
     sizes = np.tile([1.0, 0.01], 5)
     scale = tvopt.Parameter(10, signal=lambda t: sizes if t >= 0 else sizes[::-1])
-    x, b = cp.Variable(10), tvopt.Parameter(30, signal=wave(30))
+    x, b = cp.Variable(10, name="x"), tvopt.Parameter(30, signal=wave(30))
     cost = cp.sum_squares(A @ cp.multiply(scale, x) - 3 * b)
     return tvopt.Problem(cp.Minimize(cost), [cp.abs(cp.multiply(sizes, x)) <= 0.3]), x
 
@@ -191,6 +194,9 @@ def test_moving_matrices_are_retuned_with_no_new_trace(kind):
     tracker.step(-1.0)
     stepper = tracker._driver.stepper
     first = stepper.tuning
-    tracker.run(TIMES)
+    twins = copy.deepcopy(tracker), cloudpickle.loads(cloudpickle.dumps(tracker))
+    decisions = tracker.run(TIMES).value("x")
     assert tracker._driver.stepper is stepper
     assert stepper.tuning is not first
+    for twin in twins:
+        np.testing.assert_array_equal(twin.run(TIMES).value("x"), decisions)

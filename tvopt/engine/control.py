@@ -47,6 +47,14 @@ def skip_if_equal(x: Floats, y: Floats, length: int) -> int:
 
 
 @kernel
+def skip_if_seen(seen: Floats, revision: Floats, length: int) -> int:
+    if seen[0] == revision[0]:
+        return length
+    seen[0] = revision[0]
+    return 0
+
+
+@kernel
 def skip_if_done(
     count: Floats, limit: int, residual: float, state: Floats, tol: float, length: int
 ) -> int:

@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from tvopt.engine.control import skip_if_seen
 from tvopt.engine.kernel import Kernel
 from tvopt.engine.program import Action, Instruction, View
 
@@ -47,16 +50,26 @@ class Stage:
 
 
 class Tape:
-    """The two stages of a running method: once a sample, and once an iteration."""
+    """The stages of a running method: once a tuning, once a sample, and once an iteration.
+
+    Whoever writes to a variable of the first stage raises `revision`, so that it runs again.
+    """
 
     def __init__(self) -> None:
+        self.revision = np.ones(1)
+        self.tuning = Stage(0)
         self.sample = Stage(1)
         self.iteration = Stage(2)
 
     def cut(self) -> list[Instruction]:
         """Removes and returns everything traced so far."""
-        instructions = self.sample.instructions + self.iteration.instructions
-        self.sample.instructions, self.iteration.instructions = [], []
+        instructions = self.tuning.instructions
+        if instructions:
+            guard = Instruction(skip_if_seen, np.zeros(1), self.revision, len(instructions))
+            instructions = [guard, *instructions]
+        instructions = instructions + self.sample.instructions + self.iteration.instructions
+        for stage in (self.tuning, self.sample, self.iteration):
+            stage.instructions = []
         return instructions
 
 

@@ -22,6 +22,7 @@ from tvopt.functions import ZERO
 from tvopt.methods.compliance import LIGHT_PENALTY, ComplianceProbe
 from tvopt.methods.iteration import iterate
 from tvopt.methods.rates import Analysis, number
+from tvopt.methods.scaling import any_coefficients
 from tvopt.methods.splitting import Outcome, Point, Recursion, Splitting, Tuning
 from tvopt.methods.traced_tuning import IdleTuning, TracedTuning
 from tvopt.model.affine import Affine
@@ -57,8 +58,8 @@ class PenaltyRecursion(Recursion):
         assert tuning.step is not None
         self.splitting, self.values, self.step = splitting, values, number(tuning.step)
         is_live = splitting.adapts and values.moves(splitting.system_coefficients)
-        stage = values.tape.sample if is_live else None
-        self.traced = TracedTuning(tuning, stage, partial(splitting.analysis, values))
+        tape = values.tape if is_live else None
+        self.traced = TracedTuning(tuning, tape, partial(splitting.analysis, values))
 
     @abstractmethod
     def dual_part(self, state: Vector, shadow: Vector) -> Vector:
@@ -145,13 +146,10 @@ class PenaltySplitting(Splitting):
 
     def probe(self, theta: Array) -> ComplianceProbe | None:
         """For this sample and all others. None unless f is a quadratic under equalities."""
-        f, model = self.minimizers[0], self.model
+        f = self.minimizers[0]
         if not all(is_quadratic(term) or term.function == ZERO for term in f.terms):
             return None
-        moving = np.zeros(len(theta), dtype=bool)
-        for field in model.coefficients:
-            moving[field.span] = True
-        return ComplianceProbe(f, Values(model, theta, model.slots.downstream(moving)))
+        return ComplianceProbe(f, any_coefficients(self.model, theta))
 
     def idle_tuning(
         self, probe: ComplianceProbe | None, metric: Array, dual: Array, values: Values

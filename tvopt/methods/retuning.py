@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvopt.engine.program import Program
 from tvopt.methods.compliance import ComplianceProbe
 from tvopt.methods.penalty import ROUNDING, PenaltySplitting
-from tvopt.methods.scaling import squared_norms
+from tvopt.methods.scaling import any_coefficients, squared_norms
 from tvopt.methods.splitting import Point, Splitting, Tuning
 from tvopt.methods.traced_tuning import IdleTuning
 from tvopt.model.terms import Terms
@@ -40,11 +41,18 @@ class Retuner:
     def __init__(self, splitting: Splitting, theta: Array) -> None:
         self.splitting = splitting
         # Other terms count as far as they add to the same norms.
-        self._terms = Terms()
+        terms = Terms()
         for part in splitting.terms.split(is_smooth):
             if any(each.has_slots for each in part.coefficients):
-                self._terms += part
-        self._scaled_for = squared_norms(self._terms, splitting.model.size, theta)
+                terms += part
+        self._norms: Program | None = None
+        if terms and splitting.model.coefficients:
+            values = any_coefficients(splitting.model, theta)
+            self._theta = values.window(slice(0, len(theta)))
+            self._now = squared_norms(terms, splitting.model.size, values).view
+            self._norms = Program(values.tape.cut())
+            self._norms.run()
+            self._scaled_for = self._now.array.copy()
 
     def review(
         self, tuning: Tuning, now: Point, taken: int, values: Values, moving: bool
@@ -57,12 +65,14 @@ class Retuner:
 
     def _has_drifted(self, theta: Array) -> bool:
         """Whether new scales are due. If so, they are taken to be made for `theta`."""
-        if not self._terms:
+        if self._norms is None:
             return False
-        now, then = squared_norms(self._terms, self.splitting.model.size, theta), self._scaled_for
+        self._theta.array[:] = theta
+        self._norms.run()
+        now, then = self._now.array, self._scaled_for
         if not (np.maximum(now, then) > _WORTH_RESCALING * np.minimum(now, then)).any():
             return False
-        self._scaled_for = now
+        self._scaled_for = now.copy()
         return True
 
 

@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
+from tvopt.engine.vector import Vector, concatenate
 from tvopt.functions import LINEAR, PRODUCT, ZERO
 from tvopt.model.affine import Affine
+from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.smooth import is_smooth
+from tvopt.oracles.smooth import Smooth, is_smooth
 from tvopt.packing import Array
 
 _SWEEPS = 10
@@ -44,11 +46,25 @@ def stiffness(terms: Terms, size: int, values: Values, coupling: Affine | None =
     return _even_out(result, entries, is_known=own > 0)
 
 
-def squared_norms(terms: Terms, size: int, theta: Array) -> Array:
-    """What the scales are made from: the curvatures, and the other terms' columns and groups."""
-    groups, columns, squares, count = _entries([t for t in terms if not is_smooth(t)], theta)
-    norms = np.bincount(columns, squares, size), np.bincount(groups, squares, count)
-    return np.concatenate([_curvature(terms, size, theta), *norms])
+def any_coefficients(model: Model, theta: Array) -> Values:
+    """For a trace that serves every sample: all that matrices and weights depend on may move."""
+    moving = np.zeros(len(theta), dtype=bool)
+    for field in model.coefficients:
+        moving[field.span] = True
+    return Values(model, theta, model.slots.downstream(moving))
+
+
+def squared_norms(terms: Terms, size: int, values: Values) -> Vector:
+    """Traces what the scales are made from: curvatures, and the other terms' columns and groups."""
+    smooth, rough = terms.split(is_smooth)
+    by_columns, by_groups = Vector.zeros(size), []
+    for term in rough:
+        groups, columns = term.incidence
+        entries = values.vector(term.argument.pattern[2])
+        squares = (entries * entries).stored()
+        by_columns += squares.scattered(columns, size)
+        by_groups.append(squares.scattered(groups, term.count))
+    return concatenate([Smooth(smooth, size, values).ceiling.main_diagonal, by_columns, *by_groups])
 
 
 def row_stiffness(

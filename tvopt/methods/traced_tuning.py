@@ -8,7 +8,7 @@ import numpy as np
 
 from tvopt.engine.control import skip_if_at_most
 from tvopt.engine.kernel import Floats, kernel
-from tvopt.engine.tape import Stage
+from tvopt.engine.tape import Stage, Tape
 from tvopt.engine.vector import Vector
 from tvopt.methods.rates import Analysis
 from tvopt.methods.splitting import Tuning
@@ -39,27 +39,28 @@ class IdleTuning(Tuning):
 
 
 class TracedTuning:
-    """Constants, or with a `stage` variables, which `set` changes with no new trace.
+    """Constants, or on a `tape` variables, which `set` changes with no new trace.
 
     Attributes:
         analysis: Gives the rate of the same steps under any tuning.
     """
 
     def __init__(
-        self, tuning: Tuning, stage: Stage | None, analysis: Callable[[Tuning], Analysis]
+        self, tuning: Tuning, tape: Tape | None, analysis: Callable[[Tuning], Analysis]
     ) -> None:
-        self.analysis = analysis
-        self.is_live = stage is not None
+        self.analysis, self._tape = analysis, tape
+        self.is_live = tape is not None
         self.may_idle = self.is_live or isinstance(tuning, IdleTuning)
         self._vectors = [
-            Vector(each) if stage is None else Vector.variable(each, stage)
+            Vector(each) if tape is None else Vector.variable(each, tape.tuning)
             for each in _numbers(tuning)
         ]
         self.steps, self.weights, self.relaxation = self._vectors[:3]
         self.is_idle, self._dual_part, self._to_fallback = self._vectors[3:]
 
     def set(self, tuning: Tuning) -> None:
-        assert self.is_live
+        assert self._tape is not None
+        self._tape.revision += 1
         for vector, numbers in zip(self._vectors, _numbers(tuning), strict=True):
             vector.array[:] = numbers
 
