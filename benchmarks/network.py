@@ -1,4 +1,4 @@
-"""How a network's cost grows with its size, and localization against a CVXPY solve per sensor."""
+"""A network's cost by its size, its floor over imperfect links, and localization against CVXPY."""
 
 import time
 
@@ -10,12 +10,13 @@ from examples.localization import METHOD, relaxation, scene, tracking_error
 
 UNKNOWNS, MEASUREMENTS = 4, 6
 PASSES = 5
+LEVELS = 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
 
 
-def lattice(count, times):
+def lattice(count, times, speed=1e-3):
     """Least squares on a ring with chords, four neighbours each, and its exact solutions."""
     rng = np.random.default_rng(0)
-    truth = np.sin(1e-3 * times[:, None] + np.arange(UNKNOWNS))
+    truth = np.sin(speed * times[:, None] + np.arange(UNKNOWNS))
     A = rng.standard_normal((count, MEASUREMENTS, UNKNOWNS))
     readings = truth @ A.transpose(0, 2, 1) + 0.1 * rng.standard_normal((count, 1, MEASUREMENTS))
     x, agents = cp.Variable(UNKNOWNS), {}
@@ -30,11 +31,11 @@ def lattice(count, times):
 class Lattice:
     """A tracker on a `lattice`, with its quickest pass over the samples so far."""
 
-    def __init__(self, count, samples):
+    def __init__(self, count, samples, method):
         self.times = np.arange(samples, dtype=float)
         network, self.x, self.exact = lattice(count, self.times)
         began = time.process_time()
-        self.tracker = network.tracker()
+        self.tracker = network.tracker(method)
         self.tracker.step(0.0)
         self.start, self.seconds = time.process_time() - began, np.inf
 
@@ -100,17 +101,44 @@ def locate_with_tvopt(network, x, times):
     return seconds, np.stack(own, axis=1)
 
 
-def main(sizes=(100, 1000), samples=2000, localization_samples=100):
-    print(f"Least squares on a graph with four neighbours each, {samples} samples, CPU time")
+def growth_of(method, sizes, samples):
+    print(f"{method}: least squares with four neighbours each, {samples} samples, CPU time")
     print(f"{'agents':>8}{'start (s)':>12}{'µs a sample':>14}{'relative error':>17}")
-    Lattice(9, 2)  # loads the kernels
-    lattices = [Lattice(count, samples) for count in sizes]
+    Lattice(9, 2, method)  # loads the kernels
+    lattices = [Lattice(count, samples, method) for count in sizes]
     for each in lattices * PASSES:  # in turns, so that all sizes meet the same noise
         each.take_pass()
     for count, each in zip(sizes, lattices, strict=True):
         print(f"{count:>8}{each.start:>12.1f}{1e6 * each.seconds:>14.0f}{each.error:>17.1e}")
     growth = lattices[-1].seconds / lattices[0].seconds
     print(f"From {sizes[0]} to {sizes[-1]} agents, a sample takes {growth:.1f}× as long.\n")
+    return growth
+
+
+def floors(count=25, samples=4000):
+    """ADMM at rest: the root mean square of the copies' errors over the last quarter."""
+    times = np.arange(samples)
+    network, x, [exact, *_] = lattice(count, times, speed=0.0)
+
+    def floor(**links):
+        run = network.track(times, metrics=False, progress=False, seed=0, **links)
+        own = [run.value(x, agent=i)[-samples // 4 :] for i in range(count)]
+        return np.sqrt(np.mean(np.square(own - exact)))
+
+    print(f"ADMM's error at rest, {count} agents")
+    print(f"{'size':>10}" + "".join(f"{level:>10.0e}" for level in LEVELS) + f"{'slope':>8}")
+    for option in ("noise", "quantize"):
+        found = [floor(**{option: level}) for level in LEVELS]
+        slope = np.polyfit(np.log(LEVELS), np.log(found), 1)[0]
+        print(f"{option:>10}" + "".join(f"{each:>10.1e}" for each in found) + f"{slope:>8.2f}")
+    edges = network.edges
+    error = floor(outages=lambda t: [each for k, each in enumerate(edges) if (k + t) % 5])
+    print(f"With each link up for one sample in five, it is {error:.1e}.\n")
+
+
+def main(sizes=(100, 1000), samples=2000, localization_samples=100):
+    growth = max(growth_of(method, sizes, samples) for method in ("admm", "gradient_tracking"))
+    floors()
 
     print(f"Localization at ω = π/100, {localization_samples} samples, CPU time")
     print(f"{'local solves':>14}{'ms a sample':>14}{'last tracking error':>22}")

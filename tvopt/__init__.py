@@ -16,6 +16,7 @@ from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
 from tvopt.methods.exact import Exact
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
+from tvopt.methods.gradient_tracking import GradientTracking
 from tvopt.network.network import Network
 from tvopt.problem import Problem
 from tvopt.results.run import Run, load
@@ -38,6 +39,7 @@ __all__ = [
     "Error",
     "Exact",
     "ForwardBackward",
+    "GradientTracking",
     "MethodError",
     "ModelError",
     "Network",

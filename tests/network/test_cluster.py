@@ -49,6 +49,8 @@ def client():
         (0.0, {}),
         (0.0, {"method": "dual_ascent"}),
         (0.1, {"method": tvopt.ADMM(iterations=2), "loss": 0.3, "seed": 0}),
+        (0.0, {"noise": 0.1, "quantize": 0.01, "outages": lambda t: [(0, 1)], "seed": 0}),
+        (0.1, {"method": "gradient_tracking", "quantize": 0.01}),
     ],
 )
 def test_iterates_equal_those_in_one_process(client, lasso, options):

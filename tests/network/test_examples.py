@@ -1,11 +1,11 @@
-"""The paper's experiment, and the two examples at a small size."""
+"""The paper's experiment, and the examples at a small size."""
 
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 
 from benchmarks.network import locate_with_cvxpy, locate_with_tvopt
-from examples import localization, ring_least_squares
+from examples import imperfect_links, localization, ring_least_squares
 from examples.localization import METHOD, relaxation, scene
 
 
@@ -46,3 +46,9 @@ def test_the_examples_run(tmp_path):
     assert all(run.to_frame()["error"].iloc[-1] < 1e-3 for run in runs.values())
     assert len(list(tmp_path.glob("*.png"))) == 3
     plt.close("all")
+
+
+def test_the_floor_over_imperfect_links_is_in_proportion(tmp_path):
+    slopes = imperfect_links.main(sizes=(1e-6, 1e-4, 1e-2), samples=600, folder=tmp_path)
+    plt.close("all")
+    assert slopes == pytest.approx([1, 1], abs=0.15)

@@ -103,6 +103,8 @@ def test_the_dual_step_is_refused_from_the_limit_of_corollary_6():
         (tvopt.ADMM(step=1.0, iterations=2), 0.0),
         (tvopt.ADMM(bound=tvopt.Ball(0.5)), 0.0),
         (tvopt.DualAscent(), 0.0),
+        (tvopt.GradientTracking(), 0.0),
+        (tvopt.GradientTracking(step=0.02, iterations=2), 0.01),
     ],
 )
 def test_news_travels_one_hop_a_round(method, lasso):

@@ -9,10 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.control import halt, skip_if_at_most
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.vector import Out, Vector, apply, unless
-from tvopt.errors import MethodError
+from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions import NONPOS, ZERO
 from tvopt.methods.bounds import project_on_ball
 from tvopt.methods.choosing import chosen_terms
@@ -32,6 +30,7 @@ from tvopt.methods.rates import (
 from tvopt.methods.scaling import row_stiffness, stiffness
 from tvopt.methods.slater import slater_radius
 from tvopt.methods.splitting import Misfit, Point, Recursion, Splitting, Tuning
+from tvopt.methods.strong_convexity import check_variables, quadratic_hessian, strong_curvature
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.stages import Sources, find_sources
@@ -41,11 +40,9 @@ from tvopt.oracles.curvature import Curvature, curvature
 from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.oracles.intervals import report
 from tvopt.oracles.minimizer import Minimizer
-from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
+from tvopt.oracles.smooth import Smooth, is_quadratic
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
-
-_NOT_STRONGLY_CONVEX = "the objective is not strongly convex in {}; add a quadratic term there"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,7 +133,6 @@ class DualSplitting(Splitting):
         super().__init__(method, model)
         self.by_compiler = method.dualize is None
         self.dualized, rest = self._default() if method.dualize is None else self._chosen(method)
-        self.quadratics = rest.where(is_quadratic)
         self._check_convexity(Values(model, model.generic), structural=True)
 
         # The state lists the multipliers in the order of the user's constraints.
@@ -194,29 +190,17 @@ class DualSplitting(Splitting):
         )
         return fits & plain[term.origins] & ~term.touches(self.model.auxiliary)
 
-    def _hessian(self, values: Values) -> Hessian:
-        own = self.quadratics.split_on(self.model.auxiliary)[1]
-        return Smooth(own, self.model.user_size, values).floor
-
     def _check_convexity(self, values: Values, structural: bool = False) -> None:
-        hessian = self._hessian(values)
-        diagonal = hessian.main_diagonal.array
-        flat = diagonal <= 0
-        if not structural and not flat.any():
-            flat |= curvature(hessian.scaled(diagonal**-0.5)).least.array[0] <= 1e-12
-        if names := [each.name for each in self.model.variables if flat[each.span].any()]:
-            raise Misfit(_NOT_STRONGLY_CONVEX.format(", ".join(names[:5])))
+        check_variables(quadratic_hessian(self.terms, values), self.model, structural)
 
     def moduli(self, A: Matrix, values: Values, tuning: Tuning) -> Moduli:
-        hessian, size = self._hessian(values), self.model.user_size
+        hessian, size = quadratic_hessian(self.terms, values), self.model.user_size
         slack, scale = SLACK if tuning.step is None else 0.0, np.ones(size)
         if self.method.step is None:
             fixed = Values(self.model, values.theta)
             scale = stiffness(self.terms, self.model.size, fixed)[:size] ** -0.5
-        m, M = curvature(hessian.scaled(scale), slack / 10)
-        message = _NOT_STRONGLY_CONVEX.format("every direction") + ". admm does not need that."
-        unless(skip_if_at_most, (1e-14 * M - m, -1e-300), halt, MethodError, message)
-        return Moduli(Curvature(m, M), curvature(row_gram(A, scale, tuning.metric), slack), scale)
+        f = strong_curvature(hessian.scaled(scale), slack / 10)
+        return Moduli(f, curvature(row_gram(A, scale, tuning.metric), slack), scale)
 
     def contraction(
         self, values: Values, tuning: Tuning, step: Vector, moduli: Moduli, thorough: bool
@@ -249,7 +233,7 @@ class DualSplitting(Splitting):
     def longest_step(self, values: Values) -> float:
         A, size = values.matrix(self.rows.argument, self.model.size), self.model.user_size
         greatest = curvature(row_gram(A, np.ones(size), np.ones(self.state_size))).greatest.array[0]
-        m = curvature(self._hessian(values)).least.array[0]
+        m = curvature(quadratic_hessian(self.terms, values)).least.array[0]
         return 2 * m / greatest if greatest > 0 else math.inf
 
     def _tune(self, values: Values) -> Tuning:

@@ -39,7 +39,7 @@ class ForwardBackward(Method):
     """x⁺ = prox_{λg}(x − λ∇f(x)), for a smooth f; g holds the other terms and the constraints."""
 
     def _split(self, model: Model) -> Splitting:
-        return PrimalSplitting(self, model, *_smooth_and_rest(model))
+        return PrimalSplitting(self, model, *smooth_and_rest(model))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class ProjectedGradient(Method):
     """x⁺ = Π_X(x − λ∇f(x)), for a smooth objective f over the feasible set X."""
 
     def _split(self, model: Model) -> Splitting:
-        smooth, rest = _smooth_and_rest(model)
+        smooth, rest = smooth_and_rest(model)
         is_cost = np.array([not origin.is_constraint for origin in model.origins])
         if rough := rest.where(lambda term: is_cost[term.origins]):
             raise Misfit(f"the objective term {model.name(rough)} has no Lipschitz gradient")
@@ -106,6 +106,14 @@ class PrimalSplitting(Splitting):
         moves_start = method.predict or method.shift
         return method.relaxation in (None, 1) and method.bound is None and not moves_start
 
+    @property
+    def is_curved(self) -> bool:
+        return any(term.function != LINEAR for term in self.f)
+
+    def evened(self, metric: Array) -> Array:
+        """The nearest metric in which the prox of g keeps its closed form."""
+        return self._metric(metric, self.g.ties())
+
     def curvature(self, f: Smooth, tuning: Tuning) -> Curvature:
         """m and M of f, in the metric."""
         slack, scale = SLACK if tuning.step is None else 0.0, np.sqrt(tuning.metric)
@@ -136,9 +144,8 @@ class PrimalSplitting(Splitting):
 
     def _tune(self, values: Values) -> Tuning:
         scales = stiffness(self.terms, self.model.size, values)[: self.state_size]
-        curved = self.f.where(lambda term: term.function != LINEAR)
-        metric = self._metric(1 / scales, self.g.ties())
-        return Tuning(metric, None if curved else _PROXIMAL_STEP, self.method.relaxation or 1.0)
+        step = None if self.is_curved else _PROXIMAL_STEP
+        return Tuning(self.evened(1 / scales), step, self.method.relaxation or 1.0)
 
     def trace(self, values: Values, tuning: Tuning) -> Recursion:
         return PrimalRecursion(self, values, tuning)
@@ -161,7 +168,7 @@ class PrimalSplitting(Splitting):
         return Point(state, np.zeros(0))
 
 
-def _smooth_and_rest(model: Model) -> tuple[Terms, Terms]:
+def smooth_and_rest(model: Model) -> tuple[Terms, Terms]:
     smooth, rest = model.terms.with_unknowns().split(is_smooth)
     lowered, smooth = smooth.split_on(model.auxiliary)
     return smooth, rest + lowered

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class MethodOptions:
-    """Whatever is taken as a method: one of the six, or `Exact`.
+    """Whatever is taken as a method: a running method, `Exact` or `Custom`.
 
     Attributes:
         shift: For a receding horizon or a sliding window, `{variable: axis}`. A sample then starts

@@ -11,6 +11,7 @@ from tvopt.methods.douglas_rachford import DouglasRachford
 from tvopt.methods.dual_ascent import DualAscent
 from tvopt.methods.exact import Exact
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
+from tvopt.methods.gradient_tracking import GradientTracking
 from tvopt.methods.options import Method, name_of
 from tvopt.methods.splitting import Misfit, Splitting
 from tvopt.model.model import Model
@@ -36,7 +37,11 @@ class Plan(NamedTuple):
 
 def as_method(method: Any) -> Method | Exact | Custom | None:
     """None stands for "auto"."""
-    kinds: dict[str, type[Method | Exact]] = {**METHODS, "exact": Exact}
+    kinds: dict[str, type[Method | Exact]] = {
+        **METHODS,
+        "exact": Exact,
+        "gradient_tracking": GradientTracking,
+    }
     if isinstance(method, Method | Exact | Custom):
         return method
     if isinstance(method, type) and method in kinds.values():

@@ -75,7 +75,9 @@ class Cluster:
         cuts = [len(agents) * k // count for k in range(count + 1)]
         self.outposts = [_Outpost(agents[a:b], make_team) for a, b in itertools.pairwise(cuts)]
         self.slots = joined(each.team.slots for each in self.outposts)
-        self._cuts = np.cumsum([len(each.team.slots) for each in self.outposts])[:-1]
+        self.entries = joined(each.team.entries for each in self.outposts)
+        self._theta_cuts = np.cumsum([len(each.team.slots) for each in self.outposts])[:-1]
+        self._state_cuts = np.cumsum([len(each.team.entries) for each in self.outposts])[:-1]
         self._placed: list[tuple[Any, str]] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,10 +90,9 @@ class Cluster:
         return apply_many(self, theta, state, each_round, *(Out(int(size)) for size in sizes))
 
     def __call__(self, theta: Array, state: Array, _: Array, *reports: Array) -> None:
-        requests = [
-            (own.copy(), state[each.team.ports].copy())
-            for each, own in zip(self.outposts, np.split(theta, self._cuts), strict=True)
-        ]
+        thetas = np.split(theta.copy(), self._theta_cuts)
+        states = np.split(state.copy(), self._state_cuts)
+        requests = list(zip(thetas, states, strict=True))
         if self.connection.client is None:
             replies = [each.answer(*r) for each, r in zip(self.outposts, requests, strict=True)]
         else:

@@ -8,60 +8,77 @@ import numpy as np
 from tvopt.errors import MethodError
 from tvopt.methods.options import name_of
 from tvopt.methods.splitting import Tuning
+from tvopt.network.consensus_admm import ConsensusADMM
 from tvopt.network.graph import named
 from tvopt.network.layout import Layout
-from tvopt.network.protocols import ConsensusADMM, Protocol, protocol_of
+from tvopt.network.links import Links
+from tvopt.network.protocol import Protocol
+from tvopt.network.protocols import PROTOCOLS, protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.oracles.structure import Route
 from tvopt.results.lookup import listed
 from tvopt.tracking.explanation import ROUTES, Explanation, describe_options, render
 from tvopt.tracking.inputs import Inputs
 
-_GUARANTEE = (
-    "the step is averaged: at rest the copies converge to a centralized solution, and in motion "
-    "the mean squared residual is bounded by the drift"
-)
-
 
 def explain(
     splitting: NetworkSplitting, inputs: Inputs, reason: str, tuning: Tuning | None
 ) -> Explanation:
     """`tuning` is that of a tracker that has started."""
-    protocol, loss = splitting.protocol, splitting.loss.probability
+    protocol, links = splitting.protocol, splitting.links
     name = name_of(type(splitting.method))
-    guarantee = _GUARANTEE
-    if loss:
-        guarantee = "at rest the copies converge to a centralized solution with probability 1"
     method = [("why", reason)] if reason else []
     method += [
-        ("round", f"{protocol.title}: each agent solves, then sends to each neighbour"),
+        ("round", protocol.round_in_words),
         *_subproblems(splitting),
         ("step", _step(protocol, tuning)),
-        ("guarantee", guarantee),
+        ("guarantee", _guarantee(protocol, links)),
     ]
-    other = "dual_ascent" if name == "admm" else "admm"
+    others = [other for other in map(name_of, PROTOCOLS) if other != name]
     return render(
         [
-            ("Network", _overview(protocol.layout, inputs, loss)),
+            ("Network", _overview(protocol.layout, inputs, links)),
             (f"Method: {name}{describe_options(splitting.method)}", method),
-            ("Other methods", [(other, _verdict(other, protocol.layout, loss))]),
+            ("Other methods", [(each, _verdict(each, protocol.layout, links)) for each in others]),
         ]
     )
 
 
-def _overview(layout: Layout, inputs: Inputs, loss: float) -> list[tuple[str, str]]:
+def _overview(layout: Layout, inputs: Inputs, links: Links) -> list[tuple[str, str]]:
     central, agents = layout.central, layout.agents
     shared = [field.name for field in central.variables if layout.holders[field.start] > 1]
     neighbours = [len(np.unique(layout.links[agent.ports])) for agent in agents]
-    lost = f", each lost with probability {loss:.3g}" if loss else ""
     return [
         ("agents", f"{len(agents)}: {named(agent.name for agent in agents)}"),
         ("links", f"{layout.link_count // 2}, with {_range(neighbours)} for each agent"),
         ("variables", f"{central.user_size} unknowns, in {len(layout.unknowns)} copies"),
         ("shared", listed(shared) or "nothing"),
         ("moving", listed(f.field.name for f in inputs.driven) or "no parameter has a signal"),
-        ("messages", f"{layout.link_count} a round{lost}"),
+        ("messages", ", ".join([f"{layout.link_count} a round", *_imperfections(links)])),
     ]
+
+
+def _imperfections(links: Links) -> list[str]:
+    in_words = {
+        "loss": f"each lost with probability {links.loss:.3g}",
+        "noise": f"with noise of standard deviation {links.noise:.3g}",
+        "quantize": f"rounded to multiples of {links.quantize:.3g}",
+        "outages": "on the links that are up",
+    }
+    return [in_words[name] for name in links.imperfections]
+
+
+def _guarantee(protocol: Protocol, links: Links) -> str:
+    if not links.imperfections:
+        return protocol.guarantee
+    if links.noise or links.quantize:
+        text = "at rest the error settles on a floor in proportion to the noise and the rounding"
+    else:
+        text = "at rest the copies converge to a centralized solution"
+        text += " with probability 1" if links.loss else ""
+    if links.outages is not None:
+        text += ", if the links that keep coming back connect each variable's holders"
+    return text
 
 
 def _subproblems(splitting: NetworkSplitting) -> list[tuple[str, str]]:
@@ -79,18 +96,16 @@ def _subproblems(splitting: NetworkSplitting) -> list[tuple[str, str]]:
 def _step(protocol: Protocol, tuning: Tuning | None) -> str:
     if protocol.method.step is not None:
         return f"λ = {protocol.method.step:.4g}, as given"
-    if not isinstance(protocol, ConsensusADMM):
-        return "λ follows, on each link and at each sample, the curvature at its two ends"
-    if tuning is None or not len(tuning.metric):
-        return "λ is tuned for each link on the first sample"
+    if not isinstance(protocol, ConsensusADMM) or tuning is None or not len(tuning.metric):
+        return protocol.step_in_words
     return f"λ = {_range(tuning.steps)} by link, relaxation {tuning.relaxation:.3g}, tuned"
 
 
-def _verdict(method: str, layout: Layout, loss: float) -> str:
+def _verdict(method: str, layout: Layout, links: Links) -> str:
     try:
-        protocol_of(method, layout, bool(loss))
+        protocol_of(method, layout, links)
     except MethodError as refusal:
-        return f"does not fit. {refusal}"
+        return "does not fit: " + str(refusal).removeprefix(f"{method} does not fit: ")
     return "fits"
 
 

@@ -57,12 +57,17 @@ def named(agents: Iterable[Hashable]) -> str:
     return listed(map(label_of, agents))
 
 
+def is_pair(edge: Any) -> bool:
+    if isinstance(edge, np.ndarray):
+        return edge.shape[:1] == (2,)
+    return isinstance(edge, tuple | list | set | frozenset) and len(edge) == 2
+
+
 def _neighbours(names: Sequence[Hashable], graph: Any) -> list[set[int]]:
     position = {name: k for k, name in enumerate(names)}
     neighbours: list[set[int]] = [set() for _ in names]
     for edge in _edges(graph):
-        is_pair = isinstance(edge, tuple | list | set | frozenset | np.ndarray) and len(edge) == 2
-        if not is_pair:
+        if not is_pair(edge):
             raise ModelError(f"Each edge of `graph` must be a pair of agents' names, not {edge!r}.")
         for end in edge:
             if not isinstance(end, Hashable) or end not in position:

@@ -43,11 +43,13 @@ class Layout:
     """The agents' ports, copies and multipliers, each laid end to end in the agents' order.
 
     Attributes:
+        models: The agents' models with the user's expressions, which an `Agent` lacks.
         unknowns: The centralized unknown that each copy stands for.
         multipliers: The centralized multiplier that each of the agents' own adds to.
         opposite: The port at the other end of each port's link.
         sides: +1 at the end whose agent is listed first, and -1 at the other.
         links: The link on which each port listens. Each direction is a link.
+        link_ends: The positions of the agent that listens on each link, and of the one that sends.
     """
 
     def __init__(
@@ -57,7 +59,9 @@ class Layout:
         central: Model,
         channels: Sequence[Channel],
     ) -> None:
-        self.central, self.channels = central, channels
+        self.central = central
+        self.models = models
+        self.channels = channels
         variables, parameters, constraints = (
             {field.key: field for field in fields}
             for fields in (central.variables, central.parameters, central.constraints)
@@ -81,6 +85,7 @@ class Layout:
         owners = by_port([each.agent for each in channels])
         neighbours = by_port([each.neighbour for each in channels])
         pairs, self.links = np.unique(owners * len(models) + neighbours, return_inverse=True)
+        self.link_ends = [divmod(pair, len(models)) for pair in pairs.tolist()]
         self.link_count = len(pairs)
         self.sides = np.sign(neighbours - owners).astype(float)
 

@@ -15,7 +15,7 @@ from tvopt.methods.registry import Plan, as_method
 from tvopt.network.cluster import Connection
 from tvopt.network.graph import find_channels
 from tvopt.network.layout import Layout
-from tvopt.network.loss import Loss
+from tvopt.network.links import Links, OutageFunction
 from tvopt.network.protocols import protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.network.tracker import NetworkDriver, NetworkTracker
@@ -26,7 +26,7 @@ from tvopt.signals.table import Table
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.inputs import Inputs
 
-_WHY_ADMM = "it fits any convex agents, is safe with any step, and tolerates lost messages"
+_WHY_ADMM = "it fits any convex agents, is safe with any step, and bears imperfect links"
 
 
 class Network:
@@ -58,9 +58,18 @@ class Network:
         pairs = dict.fromkeys((i, j) for i, j, _ in self._channels if i < j)
         return [(names[i], names[j]) for i, j in pairs]
 
-    def explain(self, method: Method | str = "auto", *, loss: float = 0.0) -> Explanation:
+    def explain(
+        self,
+        method: Method | str = "auto",
+        *,
+        loss: float = 0.0,
+        noise: float = 0.0,
+        quantize: float = 0.0,
+        outages: OutageFunction | None = None,
+    ) -> Explanation:
         """The links, what is shared, how the subproblems are solved, and the step."""
-        return self.tracker(method, loss=loss).explain()
+        tracker = self.tracker(method, loss=loss, noise=noise, quantize=quantize, outages=outages)
+        return tracker.explain()
 
     def tracker(
         self,
@@ -68,20 +77,26 @@ class Network:
         *,
         start: Any = None,
         loss: float = 0.0,
+        noise: float = 0.0,
+        quantize: float = 0.0,
+        outages: OutageFunction | None = None,
         seed: int | None = None,
         client: Any = None,
     ) -> NetworkTracker:
-        """Compiles the agents for consensus ADMM, or for dual decomposition with `DualAscent`.
+        """Compiles the agents for `ADMM`, `DualAscent` or `GradientTracking`.
 
         Args:
             method: Each of its `iterations` is one round of messages.
             start: None for zeros, `{variable: value}` for every copy, or "solve".
             loss: The probability that a message is dropped.
-            seed: Fixes which are dropped. None draws a seed, which `run.settings` records.
+            noise: The standard deviation of the Gaussian noise on each number of a message.
+            quantize: Each number is then rounded to a multiple of this.
+            outages: A function of t that returns the pairs of agents whose link is down.
+            seed: Fixes the losses and the noise. None draws one, which `run.settings` records.
             client: A Dask `distributed.Client`, on whose workers the agents then solve.
         """
-        inputs = self._central._inputs()
-        return NetworkTracker(self._driver(inputs, method, start, Loss(loss, seed), client))
+        links = Links(loss=loss, noise=noise, quantize=quantize, outages=outages, seed=seed)
+        return NetworkTracker(self._driver(self._central._inputs(), method, start, links, client))
 
     def track(
         self,
@@ -90,12 +105,24 @@ class Network:
         *,
         start: Any = None,
         loss: float = 0.0,
+        noise: float = 0.0,
+        quantize: float = 0.0,
+        outages: OutageFunction | None = None,
         seed: int | None = None,
         client: Any = None,
         **run_options: Any,
     ) -> Run:
         """Short for `tracker(method, ...).run(times, **run_options)`."""
-        tracker = self.tracker(method, start=start, loss=loss, seed=seed, client=client)
+        tracker = self.tracker(
+            method,
+            start=start,
+            loss=loss,
+            noise=noise,
+            quantize=quantize,
+            outages=outages,
+            seed=seed,
+            client=client,
+        )
         return tracker.run(times, **run_options)
 
     def reference(self, times: Any, **options: Any) -> Run:
@@ -106,9 +133,10 @@ class Network:
         return f"<Network of {len(self._agents)} agents and {len(self.edges)} links>"
 
     def _driver(
-        self, inputs: Inputs, method: Any, start: Any, links: Loss, client: Any = None
+        self, inputs: Inputs, method: Any, start: Any, links: Links, client: Any = None
     ) -> NetworkDriver:
-        protocol = protocol_of(method, self._layout, bool(links.probability))
+        links = links.seeded()
+        protocol = protocol_of(method, self._layout, links)
         splitting = NetworkSplitting(protocol, links, Connection(client))
         plan = Plan(splitting, _WHY_ADMM if as_method(method) is None else "")
         driver = NetworkDriver(self._central._source, self._central._model, inputs, plan, start)

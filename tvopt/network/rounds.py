@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tvopt.engine.products import indices
-from tvopt.engine.vector import Out, Vector, apply, apply_many, assign
+from tvopt.engine.vector import Out, Vector, apply, apply_many
 from tvopt.functions import BALL2
 from tvopt.methods.bounds import Ball
 from tvopt.methods.options import Method
@@ -18,27 +18,30 @@ from tvopt.model.values import Values
 from tvopt.network.agreement import solve_with_agreement
 from tvopt.network.cluster import Cluster, Connection
 from tvopt.network.layout import Agent
-from tvopt.network.loss import Loss, Lottery
-from tvopt.network.protocols import Protocol
+from tvopt.network.links import Links
+from tvopt.network.protocol import Protocol
 from tvopt.network.team import Team
+from tvopt.network.transmission import Transmission
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 
 
 class Round(Recursion):
-    """Every agent solves and sends. Then each entry of the state moves by what its port heard.
+    """Every agent computes and sends. Then each link's entries move by what their ports heard.
 
     Attributes:
         copies: The agents' own decisions.
-        lossless: T(s) as it would be if every message arrived.
-        rounds_before, rounds: How many lossy rounds came before the sample, and up to its end.
+        ideal: T(s) as it would be over perfect links.
+        entry_links: The link to which each of the links' entries belongs.
     """
 
     def __init__(self, splitting: "NetworkSplitting", values: Values, tuning: Tuning) -> None:
-        self.protocol, self.layout = splitting.protocol, splitting.protocol.layout
-        self.values, self.loss, self.step = values, splitting.loss, number(tuning.step or math.nan)
-        self.links = self.layout.links[self.protocol.keepers]
+        self.protocol = splitting.protocol
+        self.layout = splitting.protocol.layout
+        self.values = values
+        self.step = number(tuning.step or math.nan)
+        self.entry_links = self.layout.links[self.protocol.keepers]
 
         def make_team(agents: Sequence[Agent], alarm: Any) -> Team:
             return Team(agents, self.protocol, tuning, values, alarm)
@@ -49,35 +52,40 @@ class Round(Recursion):
         else:
             self.host = Cluster(splitting.connection, self.layout.agents, make_team, values.alarm)
 
-        stage = values.tape.iteration
-        self.rounds_before, self.rounds, self.lost = (
-            Vector.variable(np.zeros(1), stage) for _ in range(3)
+        self.transmission = Transmission(
+            splitting.links,
+            self.layout.link_count,
+            splitting.method.iterations,
+            values.tape.iteration,
         )
-        if self.loss.probability:
-            assign(self.rounds, self.rounds_before, stage)
-            assign(self.lost, Vector.zeros(1), stage)
 
     def advance(self, state: Vector, shadow: Vector) -> tuple[Vector, Solution]:
         protocol, layout, host = self.protocol, self.layout, self.host
         theta = self.values.parameters()[host.slots]
-        self.copies, duals, *messages = host.trace(theta, state[protocol.entries], self.values.tape)
-        sent = [part[protocol.keepers] for part in messages]
-        heard = [part[layout.opposite[protocol.keepers]] for part in messages]
-        change = protocol.change(state, sent, heard).stored()
-        self.lossless = state + change
-        if self.loss.probability and len(state):
-            arrived = apply(Lottery(self.loss), Out(layout.link_count), self.rounds, self.lost)
-            change = arrived[self.links] * change
+        self.copies, duals, *message = host.trace(theta, state[host.entries], self.values.tape)
         # A constraint that several agents list has the sum of their multipliers.
         solved = Solution(self.copies, lambda size: duals.scattered(layout.multipliers, size))
-        return state + change, solved
+
+        of_links = state[: len(protocol.keepers)]
+        self.ideal = protocol.next_state(of_links + self._change(of_links, message), self.copies)
+        if self.transmission.is_perfect:
+            return self.ideal, solved
+        received, arrived = self.transmission.trace(message[0])
+        change = arrived[self.entry_links] * self._change(of_links, [received, *message[1:]])
+        return protocol.next_state(of_links + change, self.copies), solved
+
+    def _change(self, of_links: Vector, message: list[Vector]) -> Vector:
+        keepers = self.protocol.keepers
+        sent = [part[keepers] for part in message]
+        heard = [part[self.layout.opposite[keepers]] for part in message]
+        return self.protocol.change(of_links, sent, heard).stored()
 
     def confine(self, state: Vector, method: Method) -> Vector:
         """A ball holds each link's part of the state, so that projecting needs no other agent."""
         if not isinstance(method.bound, Ball) or not len(state):
             return super().confine(state, method) if len(state) else state
         assert BALL2.prox is not None
-        starts = np.append(np.unique(self.links, return_index=True)[1], len(state))
+        starts = np.append(np.unique(self.entry_links, return_index=True)[1], len(state))
         radii = np.full(len(starts) - 1, float(method.bound.radius))
         return apply(BALL2.prox, Out(len(state)), state, indices(starts), radii)
 
@@ -90,10 +98,13 @@ class Round(Recursion):
 class NetworkSplitting(Splitting):
     contracts_if = "the curvature of the whole problem is known"
 
-    def __init__(self, protocol: Protocol, loss: Loss, connection: Connection) -> None:
+    def __init__(self, protocol: Protocol, links: Links, connection: Connection) -> None:
         super().__init__(protocol.method, protocol.layout.central)
-        self.protocol, self.loss, self.connection = protocol, loss, connection
-        self.state_name, self.state_size = protocol.state_name, len(protocol.keepers)
+        self.protocol = protocol
+        self.links = links
+        self.connection = connection
+        self.state_name = protocol.state_name
+        self.state_size = protocol.state_size
 
     @cached_property
     def minimizers(self) -> tuple[Minimizer, ...]:  # type: ignore[override]
@@ -115,14 +126,14 @@ class NetworkSplitting(Splitting):
         return Round(self, values, tuning)
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
-        layout = self.protocol.layout
-        return Point(x[layout.unknowns[layout.port_copies]], np.zeros(len(layout.opposite)))
+        protocol = self.protocol
+        return Point(x[protocol.primal_unknowns], np.zeros(len(protocol.entries)))
 
     def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
         layout = self.protocol.layout
         outs = Out(self.model.user_size), Out(len(layout.opposite))
         x, multipliers = apply_many(solve_with_agreement, *outs, layout, values.parameters())
-        return x[layout.unknowns[layout.port_copies]], multipliers, x
+        return x[self.protocol.primal_unknowns], multipliers, x
 
     def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
         return self.protocol.encode(point, tuning), np.zeros(0)

@@ -16,7 +16,7 @@ from tvopt.methods.splitting import Tuning
 from tvopt.model.values import Values
 from tvopt.network.arena import compacted
 from tvopt.network.layout import Agent, joined, models_of
-from tvopt.network.protocols import Protocol
+from tvopt.network.protocol import Protocol
 from tvopt.network.report import Report
 from tvopt.packing import Array
 
@@ -37,7 +37,7 @@ class Team:
     ) -> None:
         self.names = [agent.name for agent in agents]
         self.slots = joined(agent.slots for agent in agents)
-        self.ports = slice(agents[0].ports.start, agents[-1].ports.stop)
+        self.entries = joined(map(protocol.entries_of, agents))
         sizes = np.array([_sizes(agent, protocol) for agent in agents])
         board, totals = Memory(np.zeros(sizes.sum())), sizes.sum(axis=0)
         starts = totals.cumsum() - totals
@@ -88,13 +88,11 @@ class _Member(NamedTuple):
         """What the agent does for a sample, to solve its subproblem, and to write its messages."""
         agent, model, values, tape = self.agent, self.agent.model, self.values, self.values.tape
         state, x = (Vector.of(Cell(view, tape.iteration)) for view in (self.state, self.x))
-        minimize = protocol.minimizer(agent, tuning).trace(values, Vector(np.ones(1)))
-        solved = minimize(protocol.slope(agent, state).scattered(agent.columns, model.size))
+        solved, message = protocol.local_step(agent, values, state, tuning)
         self._write(self.rows[:2], [solved.x[: model.user_size], solved.duals(model.dual_size)])
         cut = tape.iteration.mark()
         if len(agent.columns):
-            message = protocol.message(agent, values, state, x[agent.columns], tuning)
-            self._write(self.rows[2:], message)
+            self._write(self.rows[2:], message(x))
 
         each_sample, each_round = tape.sample.instructions, tape.iteration.instructions
         if values.moving.any() and (each_sample or each_round):
@@ -117,9 +115,9 @@ class _Member(NamedTuple):
 
 
 def _sizes(agent: Agent, protocol: Protocol) -> list[int]:
-    ports, model = len(agent.columns), agent.model
-    messages = [ports] * protocol.message_parts
-    return [len(agent.slots), ports, model.user_size, model.dual_size, *messages]
+    model, state_size = agent.model, len(protocol.entries_of(agent))
+    messages = [len(agent.columns)] * protocol.message_parts
+    return [len(agent.slots), state_size, model.user_size, model.dual_size, *messages]
 
 
 def _windows(memory: Memory, starts: Array, sizes: Array) -> list[View]:

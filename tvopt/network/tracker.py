@@ -3,7 +3,7 @@
 import functools
 import itertools
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +17,10 @@ from tvopt.engine.vector import Vector
 from tvopt.methods.splitting import Outcome, Recursion
 from tvopt.model.values import Values
 from tvopt.network.cluster import Connection
+from tvopt.network.consensus_admm import ConsensusADMM
 from tvopt.network.explanation import explain
 from tvopt.network.layout import Layout, joined, models_of
-from tvopt.network.protocols import ConsensusADMM
+from tvopt.network.outages import Outages
 from tvopt.network.rounds import NetworkSplitting, Round
 from tvopt.packing import Array, Field
 from tvopt.results.copies import Copies, label_of
@@ -53,11 +54,11 @@ class NetworkStepper(RunningStepper):
         return list(_merged(super()._limits(values)))
 
     def _reached(self, recursion: Recursion, outcome: Outcome) -> Vector:
-        """With no message lost, since a round that loses them would look like convergence."""
+        """Over perfect links, since a round that loses its messages would look like convergence."""
         assert isinstance(recursion, Round)
-        if not recursion.loss.probability:
+        if recursion.transmission.is_perfect:
             return outcome.state
-        change = self.tuning.relaxation * (recursion.lossless - outcome.before)
+        change = self.tuning.relaxation * (recursion.ideal - outcome.before)
         return recursion.confine(outcome.before + change, self.splitting.method)
 
     def _guarantees(
@@ -66,21 +67,23 @@ class NetworkStepper(RunningStepper):
         yield from super()._guarantees(recursion, outcome, values)
         assert isinstance(recursion, Round)
         layout, stage = recursion.layout, values.tape.iteration
+        transmission = recursion.transmission
         counts = {
             "disagreement": recursion.copies.distance(recursion.mean[layout.unknowns]),
             "messages": outcome.steps * float(layout.link_count),
-            "messages_lost": recursion.lost,
+            "messages_lost": transmission.lost,
         }
         kept = {name: Vector.variable(np.zeros(1), stage) for name in counts}
         self._counts = {name: each.view for name, each in kept.items()}
         self.copies = Vector.variable(self.x.array[layout.unknowns], stage)
-        self.rounds = recursion.rounds_before
+        self.rounds = transmission.rounds_before
+        self.is_up = transmission.is_up
         yield from ((kept[name], count.stored()) for name, count in counts.items())
         yield self.copies, recursion.copies
-        if recursion.loss.probability:
+        if not transmission.is_perfect:
             whole = self._reached(recursion, outcome)
             yield self.residual, whole.distance(outcome.before) / self.tuning.relaxation
-            yield self.rounds, recursion.rounds
+            yield self.rounds, transmission.rounds
 
 
 class NetworkDriver(RunningDriver):
@@ -91,6 +94,11 @@ class NetworkDriver(RunningDriver):
     def layout(self) -> Layout:
         return self.splitting.protocol.layout
 
+    @functools.cached_property
+    def outages(self) -> Outages | None:
+        function = self.splitting.links.outages
+        return None if function is None else Outages(function, self.layout)
+
     @property
     def copies(self) -> Array:
         stepper = self.stepper
@@ -99,7 +107,8 @@ class NetworkDriver(RunningDriver):
         return self.x[self.layout.unknowns]
 
     def shared(self) -> dict[int, Any]:
-        return super().shared() | {id(each): each for each in models_of(self.layout.agents)}
+        parts = [self.outages, *models_of(self.layout.agents)]
+        return super().shared() | {id(each): each for each in parts}
 
     @property
     def intervenes(self) -> bool:
@@ -119,14 +128,32 @@ class NetworkDriver(RunningDriver):
 
 
 class NetworkRunner(Runner):
+    driver: NetworkDriver
+
     def __init__(self, driver: NetworkDriver, times: Times, **options: Any) -> None:
         super().__init__(driver, times, **options)
         self._starts, self._columns = _find_copies(driver.layout, self.primal.fields)
         check_memory(len(times), len(self._columns) + self.primal.kept_width)
         self._copies = np.empty((len(times), len(self._columns)))
+        if driver.outages is not None:
+            self.input_width += driver.layout.link_count
+
+    def _take(self, samples: Samples, rows: slice) -> None:
+        if self.driver.outages is None:
+            super()._take(samples, rows)
+            return
+        self._is_up, error = self.driver.outages.sample(self.times[rows])
+        count = len(self._is_up)
+        super()._take(samples.rows(0, count), slice(rows.start, rows.start + count))
+        if error is not None:
+            raise error
 
     def _loads(self, stepper: Stepper, samples: Samples) -> list[tuple[View, Array]]:
-        return list(_merged(super()._loads(stepper, samples)))
+        assert isinstance(stepper, NetworkStepper)
+        loads = list(_merged(super()._loads(stepper, samples)))
+        if self.driver.outages is not None:
+            loads.append((stepper.is_up.view, self._is_up))
+        return loads
 
     def _recorders(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
         assert isinstance(stepper, NetworkStepper)
@@ -160,6 +187,22 @@ class NetworkTracker(Tracker):
         copies = Copies(self._starts, self._driver.copies)
         return copies.read(self._field(variable), self._driver.model.variables, agent)
 
+    def _write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
+        is_written = super()._write(t, values)
+        if is_written:
+            self._write_outages(t)
+        return is_written
+
+    def _write_slowly(self, t: Any, values: Mapping[Any, Any] | None) -> None:
+        super()._write_slowly(t, values)
+        self._write_outages(t)
+
+    def _write_outages(self, t: Any) -> None:
+        outages, stepper = self._driver.outages, self._driver.stepper
+        assert isinstance(stepper, NetworkStepper)
+        if outages is not None:
+            stepper.is_up.array[:] = outages.links_up(Times.one(t).at(0))
+
     @functools.cached_property
     def _starts(self) -> dict[str, dict[int, int]]:
         return _find_copies(self._driver.layout, self._driver.model.variables)[0]
@@ -184,12 +227,12 @@ def _for_network(certifier: Certifier) -> Callable[[], Certificate]:
     """A certificate is worked out in this process, since the cluster may be gone by then."""
     splitting = certifier.splitting
     assert isinstance(splitting, NetworkSplitting)
-    if splitting.loss.probability:
-        reason = "Under `loss` the operator is random, and the theorems are about a given one."
+    if splitting.links.imperfections:
+        reason = "Imperfect links change the operator, and the theorems are about a given one."
     elif not isinstance(splitting.protocol, ConsensusADMM):
-        reason = "Dual decomposition has none: no agent knows the curvature of the whole dual."
+        reason = "Only consensus ADMM has one: no agent knows the curvature of the whole problem."
     else:
-        local = NetworkSplitting(splitting.protocol, splitting.loss, Connection())
+        local = NetworkSplitting(splitting.protocol, splitting.links, Connection())
         return replace(certifier, splitting=local)
     return functools.partial(Certificate, Facts(None, reason), certifier.times, {})
 

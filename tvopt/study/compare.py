@@ -6,9 +6,10 @@ from typing import Any
 
 from tvopt.errors import DivergenceError, MethodError
 from tvopt.methods.registry import as_method
+from tvopt.network.links import Links, OutageFunction
 from tvopt.network.network import Network
 from tvopt.problem import Problem
-from tvopt.study.case import Case, Label, labels_of, reason_of
+from tvopt.study.case import Case, Label, labels_of, reason_of, title_of
 from tvopt.study.shelves import MemoryShelf
 from tvopt.study.study import Study
 from tvopt.study.trial import Options, Trial, held_warnings
@@ -26,19 +27,26 @@ def compare(
     keep: Any = None,
     certify: bool | None = None,
     progress: bool | None = None,
+    loss: float = 0.0,
+    noise: float = 0.0,
+    quantize: float = 0.0,
+    outages: OutageFunction | None = None,
+    seed: int | None = None,
 ) -> Study:
     """Runs every method on the same samples, against one shared reference.
 
     A method that does not fit or that diverges gets a row with the reason.
 
     Args:
-        methods: A list of methods or their names, or a dict from labels to them.
+        methods: A list of methods or their names, or a dict from labels to them. For a
+            network, a pair such as `("admm", {"loss": 0.3})` gives a method its own links.
         certify: Whether to make each run's certificate, at the cost of an exact solve a sample.
             By default, where the reference covers every sample and theory may give a floor.
 
-    The other options are those of `Problem.track`.
+    The other options are those of `Problem.track` and `Network.track`.
     """
-    labelled = _label(methods)
+    links = Links(loss=loss, noise=noise, quantize=quantize, outages=outages, seed=seed)
+    labelled = _label(methods, links.seeded())  # one seed, so that all meet the same draws
     options = Options(
         start=start,
         reference=reference,
@@ -47,13 +55,14 @@ def compare(
         certify=certify,
     )
     trial, cases = Trial(problem, times, options), []
+    trial.check(links)
     if start is not None:
-        trial.driver("auto")  # a bad `start` is the caller's error, and no method's
+        trial.driver("auto", Links())  # a bad `start` is the caller's error, and no method's
     trial.solve(MemoryShelf(), progress)
     try:
         with progress_bar(len(labelled), progress, "method") as advance:
-            for label, method in labelled.items():
-                cases.append(_run(trial, label, method))
+            for label, (method, own_links) in labelled.items():
+                cases.append(_run(trial, label, method, own_links))
                 advance(1)
     except BaseException as error:
         error.partial = Study(["method"], cases, is_sweep=False)  # type: ignore[attr-defined]
@@ -61,21 +70,33 @@ def compare(
     return Study(["method"], cases, is_sweep=False)
 
 
-def _label(methods: Any) -> dict[Label, Any]:
+def _label(methods: Any, links: Links) -> dict[Label, tuple[Any, Links]]:
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         raise MethodError(f"`methods` must be a list or a dict of methods, not {methods!r}.")
     chosen = list(methods.values() if isinstance(methods, Mapping) else methods)
     if not chosen:
         raise MethodError("`methods` is empty. Name at least one, such as 'auto'.")
-    parsed = [as_method(each) or "auto" for each in chosen]
-    labels = labels_of(methods if isinstance(methods, Mapping) else parsed)
-    return dict(zip(labels, chosen, strict=True))
+    pairs: list[Any] = [each if _has_own_links(each) else (each, {}) for each in chosen]
+    cases = [(as_method(method) or "auto", links.updated(own)) for method, own in pairs]
+    names = [_name(method, own) for (method, _), (_, own) in zip(cases, pairs, strict=True)]
+    labels = labels_of(methods if isinstance(methods, Mapping) else names)
+    return dict(zip(labels, cases, strict=True))
 
 
-def _run(trial: Trial, label: Label, method: Any) -> Case:
+def _has_own_links(entry: Any) -> bool:
+    return isinstance(entry, tuple | list) and len(entry) == 2
+
+
+def _name(method: Any, own_links: Mapping[str, Any]) -> str:
+    """`admm, loss=0.3`."""
+    described = {"method": method, **own_links}
+    return title_of({key: labels_of([value])[0] for key, value in described.items()})
+
+
+def _run(trial: Trial, label: Label, method: Any, links: Links) -> Case:
     with held_warnings() as held:
         try:
-            case = Case({"method": label}, trial.run(trial.driver(method)))
+            case = Case({"method": label}, trial.run(trial.driver(method, links)))
         except (MethodError, DivergenceError) as error:
             case = Case({"method": label}, failure=reason_of(error))
     for category, text in held:

@@ -21,6 +21,9 @@ from tvopt.compiler.keys import STAMP
 from tvopt.methods.options import MethodOptions, options_of
 from tvopt.packing import Field
 
+# Metadata of a field that saved studies lack: the value at which it leaves their digests alone.
+OMITTED_IF = "omitted_if"
+
 _ATOMIC = (type(None), type(...), bool, int, float, complex, str)
 _LIBRARIES = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
 
@@ -75,11 +78,20 @@ def _parts(value: Any) -> list[Any]:
         return list(options_of(value).values())
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("tvopt."):
         # Not its cached properties, which depend on what it has been used for.
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return _fields(value)
     reduced = value.__reduce__() if isinstance(value, np.ufunc) else value.__reduce_ex__(4)
     if isinstance(reduced, str):
         return [getattr(value, "__module__", None), reduced, getattr(value, "__wrapped__", None)]
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+
+def _fields(value: Any) -> list[Any]:
+    found = []
+    for field in dataclasses.fields(value):
+        content = getattr(value, field.name)
+        if OMITTED_IF not in field.metadata or content != field.metadata[OMITTED_IF]:
+            found.append(content)
+    return found
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:

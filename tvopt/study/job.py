@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from tvopt.methods.registry import as_method
+from tvopt.network.links import Links
 from tvopt.results.run import Run, load
 from tvopt.study.case import reason_of
+from tvopt.study.digest import OMITTED_IF
 from tvopt.study.grid import StudyError
 from tvopt.study.shelves import Shelf
 from tvopt.study.trial import Options, Trial, held_warnings
@@ -34,6 +36,7 @@ class Outcome:
 class Job:
     build: Callable[..., Any]
     options: Options
+    links: Links = field(metadata={OMITTED_IF: Links()})
 
     def __call__(self, arguments: Mapping[str, Any], shelf: Shelf) -> Outcome:
         outcome = Outcome()
@@ -46,12 +49,12 @@ class Job:
 
     def content(self, arguments: Mapping[str, Any]) -> str:
         """A digest of what the case would run. It is built and sampled, but not tracked."""
-        trial, method = self._build(arguments)
-        return trial.content(method)
+        trial, method, links = self._build(arguments)
+        return trial.content(method, links)
 
     def _run(self, arguments: Mapping[str, Any], shelf: Shelf, outcome: Outcome) -> None:
-        trial, method = self._build(arguments)
-        content, driver = trial.content(method), trial.driver(method)
+        trial, method, links = self._build(arguments)
+        content, driver = trial.content(method, links), trial.driver(method, links)
         outcome.references = trial.solve(shelf, progress=False)
         run = trial.run(driver)
         with tempfile.TemporaryDirectory() as folder:
@@ -59,9 +62,13 @@ class Job:
             outcome.saved_run = Path(folder, "run.npz").read_bytes()
         outcome.content = content
 
-    def _build(self, arguments: Mapping[str, Any]) -> tuple[Trial, Any]:
+    def _build(self, arguments: Mapping[str, Any]) -> tuple[Trial, Any, Links]:
         built = self.build(**arguments)
-        if not isinstance(built, tuple | list) or len(built) != 3:
-            raise StudyError(f"`build` must return (problem, times, method), not {built!r:.200}.")
-        problem, times, method = built
-        return Trial(problem, times, self.options), as_method(method) or "auto"
+        if not isinstance(built, tuple | list) or len(built) not in (3, 4):
+            raise StudyError(
+                "`build` must return (problem, times, method), and for a network perhaps a dict "
+                f"of its links' options too, not {built!r:.200}."
+            )
+        problem, times, method = built[:3]
+        links = self.links.updated(built[3]) if len(built) == 4 else self.links
+        return Trial(problem, times, self.options), as_method(method) or "auto", links

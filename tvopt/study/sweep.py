@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from tvopt.network.links import Links, OutageFunction
 from tvopt.study.case import Case, reason_of, title_of
 from tvopt.study.digest import digest
 from tvopt.study.folder import Folder, Record, name_of
@@ -31,6 +32,11 @@ def sweep(
     keep: Any = None,
     certify: bool | None = None,
     progress: bool | None = None,
+    loss: float = 0.0,
+    noise: float = 0.0,
+    quantize: float = 0.0,
+    outages: OutageFunction | None = None,
+    seed: int | None = None,
 ) -> Study:
     """Runs a case for each combination of the values in `grid`.
 
@@ -39,7 +45,8 @@ def sweep(
 
     Args:
         build: Takes a value for each key of `grid`, by name, and returns
-            `(problem, times, method)`. Lambdas and functions of a notebook work.
+            `(problem, times, method)`. Lambdas and functions of a notebook work. For a network,
+            a fourth entry such as `{"noise": 0.01}` sets the links of that case.
         jobs: The number of processes, each with one BLAS thread; -1 for one a core.
         client: A `dask.distributed.Client`, whose cluster then runs the cases.
         directory: Keeps each case as it finishes, so that running again does only the missing
@@ -47,8 +54,8 @@ def sweep(
         keep: The names of the variables to record; by default all.
         certify: As for `compare`.
 
-    The other options are those of `Problem.track`. Ctrl-C carries the finished cases as its
-    `partial` attribute.
+    The other options are those of `Problem.track` and `Network.track`. Ctrl-C carries the finished
+    cases as its `partial` attribute.
     """
     axes = Grid(grid)
     axes.check_arguments(build)
@@ -60,7 +67,8 @@ def sweep(
         keep=keep,
         certify=certify,
     )
-    job = Job(build, options)
+    links = Links(loss=loss, noise=noise, quantize=quantize, outages=outages, seed=seed)
+    job = Job(build, options, links)
     arguments, labels = combinations(axes.values), combinations(axes.labels)
     folder = None if directory is None else Folder.open_or_begin(Path(directory))
 

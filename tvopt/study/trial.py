@@ -16,7 +16,7 @@ from tvopt.errors import MethodError, ModelError, TrackingWarning
 from tvopt.methods.horizon import Axes, earlier_unknowns
 from tvopt.methods.options import MethodOptions, options_of
 from tvopt.model.model import Model
-from tvopt.network.loss import Loss
+from tvopt.network.links import Links
 from tvopt.network.network import Network
 from tvopt.network.tracker import NetworkRunner
 from tvopt.packing import Array
@@ -84,7 +84,7 @@ class Trial:
         solver = dict(self.options.reference_options or {})
         return digest(_digest(model), self._inputs.theta, blocks, len(self.times), solver)
 
-    def content(self, method: Any) -> str:
+    def content(self, method: Any, links: Links) -> str:
         """The same for trials that would make the same run with this method."""
         choices = self._located([method, self.options])
         if self._network:
@@ -93,11 +93,18 @@ class Trial:
                 self._network.edges,
                 {name: _digest(agents[name]._model) for name in agents},
             ]
+        if links.imperfections:  # only then, as saved studies have it
+            choices.append(links)
         return digest(self.key, self.times.kind, self.times.seconds, choices)
 
-    def driver(self, method: Any) -> Driver:
+    def check(self, links: Links) -> None:
+        if links.imperfections and not self._network:
+            raise MethodError(f"`{links.imperfections[0]}` is for a Network, not for a Problem.")
+
+    def driver(self, method: Any, links: Links) -> Driver:
+        self.check(links)
         if self._network:
-            return self._network._driver(self._inputs, method, self.options.start, Loss(0.0, None))
+            return self._network._driver(self._inputs, method, self.options.start, links)
         return driver_for(self._source, self._inputs, method, self.options.start)
 
     def solve(self, shelf: Shelf, progress: bool | None) -> dict[str, bytes]:

@@ -1,0 +1,119 @@
+"""What a method provides to run on a network: what an agent computes, sends and keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from tvopt.engine.vector import Vector
+from tvopt.methods.options import Method
+from tvopt.methods.splitting import Point, Tuning
+from tvopt.model.values import Values
+from tvopt.network.layout import Agent, Layout
+from tvopt.oracles.minimizer import Minimizer
+from tvopt.oracles.solution import Solution
+from tvopt.packing import Array
+
+
+class LocalStep(NamedTuple):
+    """An agent's new unknowns, and what leaves its ports given its new copies."""
+
+    solution: Solution
+    message: Callable[[Vector], list[Vector]]
+
+
+class Protocol(ABC):
+    """A round of a method. The state starts with the entries of the links.
+
+    A message's first part is its content. Any other sets the link's step, and arrives exactly.
+    The dual of a `Point` has, at each port, the multiplier of x_first = x_second.
+
+    Attributes:
+        round_in_words, step_in_words, guarantee: For `explain`.
+        refusals: Why the method cannot bear an option of `Links`, by its name.
+        keepers: The port to which each of the links' entries belongs.
+        entries: The entry that each port works with.
+        primal_unknowns: The centralized unknown behind each entry of the primal of a `Point`.
+    """
+
+    round_in_words: ClassVar[str]
+    step_in_words: ClassVar[str]
+    guarantee: ClassVar[str] = (
+        "the step is averaged: at rest the copies converge to a centralized solution, and in "
+        "motion the mean squared residual is bounded by the drift"
+    )
+    refusals: ClassVar[Mapping[str, str]] = {}
+    state_name: ClassVar[str]
+    message_parts: ClassVar[int]
+
+    def __init__(self, method: Method, layout: Layout) -> None:
+        self.method = method
+        self.layout = layout
+        self.keepers: Array = np.arange(len(layout.opposite))
+        self.entries: Array = self.keepers
+        self.primal_unknowns: Array = layout.unknowns[layout.port_copies]
+
+    @property
+    def state_size(self) -> int:
+        return len(self.keepers)
+
+    def entries_of(self, agent: Agent) -> Array:
+        """The part of the state that an agent knows."""
+        return self.entries[agent.ports]
+
+    @abstractmethod
+    def tune(self, theta: Array) -> Tuning:
+        """What neighbours settle at the first sample."""
+
+    @abstractmethod
+    def minimizer(self, agent: Agent, tuning: Tuning) -> Minimizer:
+        """The agent's subproblem or prox, without what comes from the state."""
+
+    @abstractmethod
+    def local_step(self, agent: Agent, values: Values, state: Vector, tuning: Tuning) -> LocalStep:
+        """Traces the agent's work, on its own values and its own part of the state."""
+
+    @abstractmethod
+    def change(self, state: Vector, sent: list[Vector], heard: list[Vector]) -> Vector:
+        """How each of the links' entries moves, given what left and what reached its port."""
+
+    def next_state(self, of_links: Vector, copies: Vector) -> Vector:
+        return of_links
+
+    @abstractmethod
+    def encode(self, point: Point, tuning: Tuning) -> Array: ...
+
+    @abstractmethod
+    def decode(self, state: Array, tuning: Tuning) -> Point: ...
+
+
+class SharedMultipliers(Protocol):
+    """Both ends of a link know its multiplier, since they make the same ascent step on it.
+
+        p_ij ← p_ij + (u_i − u_j) / (c_i + c_j)
+
+    Agent i sends u_i and c_i. It uses u_i as that was sent, so rounding keeps the ends alike.
+    """
+
+    message_parts = 2
+    refusals: ClassVar[Mapping[str, str]] = {
+        "loss": "after a lost message the two ends of a link hold different multipliers, and "
+        "settle on a wrong answer",
+        "noise": "the two ends of a link hear different noise, so their multipliers drift apart "
+        "and the error grows without bound",
+    }
+
+    def __init__(self, method: Method, layout: Layout) -> None:
+        super().__init__(method, layout)
+        ports = np.arange(len(layout.opposite))
+        self.keepers = np.flatnonzero(layout.sides > 0)
+        self.entries = self.keepers.searchsorted(np.minimum(ports, layout.opposite))
+
+    def slope(self, agent: Agent, p: Vector, size: int) -> Vector:
+        """Σ_j ± p_ij, over `size` of the agent's unknowns."""
+        return (self.layout.sides[agent.ports] * p).scattered(agent.columns, size)
+
+    def change(self, state: Vector, sent: list[Vector], heard: list[Vector]) -> Vector:
+        (u_i, c_i), (u_j, c_j) = sent, heard
+        return (u_i - u_j) / (c_i + c_j)
