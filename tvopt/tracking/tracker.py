@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tvopt.compiler.expressions import Expressions, is_compound
+from tvopt.compiler.source import Source
 from tvopt.compiler.unpacking import Unpacker
 from tvopt.engine.control import Halt
 from tvopt.engine.program import Program
@@ -234,7 +235,8 @@ class Tracker:
 
     @in_one_thread
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (type(self), self._driver)
+        # The source goes first, since it orders its nodes so that pickling never recurses far.
+        return _unpickled, (type(self), self._driver.source, self._driver)
 
     @in_one_thread
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tracker":
@@ -345,6 +347,6 @@ class Tracker:
         self._link()
 
 
-def _unpickled(kind: type[Tracker], driver: Driver) -> Tracker:
+def _unpickled(kind: type[Tracker], source: Source, driver: Driver) -> Tracker:
     """Kernels write to their arrays, and joblib, for one, hands out shared or read-only maps."""
     return kind(driver.copy())
