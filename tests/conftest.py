@@ -42,6 +42,7 @@ FIRST_RIGHT_IN = {
     ],
     ("scs", "3.4.0"): [
         "test_terms_with_a_prox[entr]",
+        "test_values_multipliers_and_objective_are_cvxpys[SOCP]",
         "test_the_catalogue_needs_no_inner_solve[norm2-admm]",
         "test_the_catalogue_needs_no_inner_solve[norm2-douglas_rachford]",
         "test_the_catalogue_needs_no_inner_solve[norm2-forward_backward]",

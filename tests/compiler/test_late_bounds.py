@@ -25,8 +25,11 @@ def assert_as_in_cvxpy(model, x):
 def test_assigned_bounds_replace_the_declared_ones(former, bounds):
     x = cp.Variable(2, bounds=former)
     x.bounds = bounds
+    run = tvopt.Problem.from_cvxpy(nearest(x)).track(range(3), reference=True)
+    for each in (run, run.reference):
+        np.testing.assert_allclose(each.value(x)[-1], np.clip(TARGET, *bounds), atol=1e-6)
+    x.bounds = [np.full(2, each, dtype=float) for each in bounds]  # as older CVXPY needs them
     assert_as_in_cvxpy(nearest(x), x)
-    np.testing.assert_allclose(x.value, np.clip(TARGET, *bounds), atol=1e-6)
 
 
 def test_bounds_on_a_variable_made_without_any_get_a_warning():

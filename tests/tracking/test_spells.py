@@ -45,8 +45,8 @@ def test_many_steps_report_a_spell_at_once_and_are_right_after_it(kind):
     room = Room()
     run, messages = room.run([20.2] * 70 + [17] * 12 + [20.1] * 5, kind(iterations=200, tol=1e-8))
     frame = run.to_frame()
-    assert list(frame.step_status[69:83]) == ["tracking", *["infeasible"] * 12, "tracking"]
-    assert np.isinf(frame.optimality[70:82]).all()
+    assert list(frame.step_status.iloc[69:83]) == ["tracking", *["infeasible"] * 12, "tracking"]
+    assert np.isinf(frame.optimality.iloc[70:82]).all()
     assert len(messages) == 1 and "number 71 is infeasible" in messages[0]
     np.testing.assert_allclose(run.value(room.power)[82:, 0], room.first_power(20.1), rtol=1e-5)
 
@@ -94,7 +94,7 @@ def test_an_unbounded_spell(method):
     x, price = cp.Variable(2), tvopt.Parameter(signal=lambda t: -1.0 if 50 <= t < 150 else 1.0)
     problem = tvopt.Problem(cp.Minimize(cp.square(x[0] - 1) + price * x[1]), [x >= 0.5])
     run, messages = caught_from(problem.track, np.arange(155.0), method)
-    assert (run.to_frame().step_status[80:150] == "unbounded").all() and len(messages) == 1
+    assert (run.to_frame().step_status.iloc[80:150] == "unbounded").all() and len(messages) == 1
     assert run.value(x)[149, 1] == run.value(x)[80, 1]
     np.testing.assert_allclose(run.value(x)[150], [1, 0.5], atol=1e-6)
 
@@ -144,7 +144,9 @@ def test_agents_that_cannot_agree_for_a_while():
     agents = {k: tvopt.Problem(cp.Minimize(cp.square(x + 1)), [r]) for k, r in enumerate(rules)}
     run, messages = caught_from(tvopt.Network(agents).track, np.arange(170.0))
     status = run.to_frame().step_status
-    assert (status[130:160] == "infeasible").all() and "infeasible" not in set(status[160:])
+    assert (status.iloc[130:160] == "infeasible").all() and "infeasible" not in set(
+        status.iloc[160:]
+    )
     assert len(messages) == 1
 
 

@@ -51,7 +51,7 @@ SLOW = tvopt.ProjectedGradient(step=2e-3)
 def test_optimality_follows_the_error(method, period):
     fit = Fit()
     run = fit.problem.track(period * np.arange(600), method, start="solve")
-    frame, errors = run.to_frame()[100:], fit.errors(run)[100:]
+    frame, errors = run.to_frame().iloc[100:], fit.errors(run)[100:]
     if np.median(errors) > 1e-6:
         assert 1 / 4 < np.median(errors / frame.optimality) < 4
     assert (frame.step_status[errors > 0.2] == "lagging").all()
@@ -90,7 +90,7 @@ def test_a_slack_that_is_zero_is_not_taken_for_lag():
     cost = cp.sum_squares(np.tri(4) @ (x - b)) + 100 * cp.sum_squares(slack)
     problem = tvopt.Problem(cp.Minimize(cost), [cp.abs(x) <= 5 + slack, x[0] + x[1] <= 0.2])
     frame = problem.track(0.002 * np.arange(1500), "admm").to_frame()
-    assert (frame.step_status[50:] == "tracking").all()
+    assert (frame.step_status.iloc[50:] == "tracking").all()
 
 
 @strict
@@ -159,5 +159,5 @@ def test_a_network_knows_its_error(loss):
         exact = np.array([np.mean([signal(t) for signal in signals], axis=0) for t in times])
         error = np.linalg.norm((run.value(x, agent=0) - exact)[200:]) / np.linalg.norm(exact[200:])
         assert error < 0.005 if word == "tracking" else error > 0.2
-        assert (run.to_frame().step_status[200:] == word).mean() > 0.9
+        assert (run.to_frame().step_status.iloc[200:] == word).mean() > 0.9
         assert len(caught) == (word == "lagging")
