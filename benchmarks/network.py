@@ -1,6 +1,7 @@
 """A network's cost by its size, its floor over imperfect links, and localization against CVXPY."""
 
 import time
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -41,7 +42,9 @@ class Lattice:
 
     def take_pass(self):
         began = time.process_time()
-        run = self.tracker.run(self.times, metrics=False, progress=False)
+        with warnings.catch_warnings(action="ignore", category=tvopt.TrackingWarning):
+            # Each pass jumps back to the first sample, and lags for a while.
+            run = self.tracker.run(self.times, metrics=False, progress=False)
         self.seconds = min(self.seconds, (time.process_time() - began) / len(run))
         found, exact = (each[len(run) // 2 :] for each in (run.value(self.x), self.exact))
         self.error = np.linalg.norm(found - exact) / np.linalg.norm(exact)

@@ -51,7 +51,7 @@ class DualDecomposition(SharedMultipliers):
     def local_step(self, agent: Agent, values: Values, p: Vector, tuning: Tuning) -> LocalStep:
         minimize = self.minimizer(agent, tuning).trace(values, Vector(np.ones(1)))
         solution = minimize(self.slope(agent, p, agent.model.size))
-        return LocalStep(solution, lambda x: [x[agent.columns], self._share(agent, values, tuning)])
+        return LocalStep(solution, lambda x: [x, self._share(agent, values, tuning)])
 
     def encode(self, point: Point, tuning: Tuning) -> Array:
         return point.dual[self.keepers]
@@ -60,7 +60,7 @@ class DualDecomposition(SharedMultipliers):
         return Point(np.zeros(len(self.entries)), state[self.entries])
 
     def _share(self, agent: Agent, values: Values, tuning: Tuning) -> Vector:
-        """The agent's part of 1/λ, at each of its ports."""
+        """The agent's part of 1/λ, for each of its copies."""
         m = strong_curvature(quadratic_hessian(agent.model.terms, values)).least
         if tuning.step is None:
             # With d ports on an unknown, d_i/m_i + d_j/m_j bounds the dual's curvature there.
@@ -68,7 +68,7 @@ class DualDecomposition(SharedMultipliers):
             return agent.degrees / longest * (1 / m)
         dual = Curvature(Vector.zeros(1), self.largest_gain / m)
         step = gradient_step(dual, self.method, tuning, "2m/σ²_max")
-        return (0.5 / step).repeated(len(agent.columns))
+        return (0.5 / step).repeated(agent.model.user_size)
 
     def _largest_gain(self) -> float:
         """σ²_max of the agreement constraints, which depends on the graph alone."""

@@ -76,7 +76,7 @@ class NIDS(SharedMultipliers):
 
         def message(new_x: Vector) -> list[Vector]:
             u = 2 * new_x - x - steps * (gradient(new_x) - gradient_at_x)
-            return [u[agent.columns], agent.degrees * steps[agent.columns]]
+            return [u, agent.degrees * steps]
 
         return LocalStep(prox(x - steps * (gradient_at_x + self.slope(agent, p, len(x)))), message)
 
@@ -96,7 +96,7 @@ class NIDS(SharedMultipliers):
             scales = self._scales(theta)
         else:
             scales = np.full(len(layout.unknowns), float(self.method.step))
-        degrees = np.bincount(layout.port_copies, minlength=len(scales))
+        degrees = np.concatenate([agent.degrees for agent in layout.agents])
         shares = (degrees * scales)[layout.port_copies]
         of_links = 1 / (shares + shares[layout.opposite])[self.keepers]
         return Tuning(np.concatenate([of_links, scales]), None)

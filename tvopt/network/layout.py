@@ -24,8 +24,8 @@ class Agent:
 
     @property
     def degrees(self) -> Array:
-        """For each port, how many the agent has for the same unknown."""
-        return np.bincount(self.columns)[self.columns]
+        """How many ports the agent has for each of its copies."""
+        return np.bincount(self.columns, minlength=self.model.user_size)
 
     def theta(self, central: Array) -> Array:
         own = np.ones(self.model.slots.count)

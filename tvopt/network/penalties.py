@@ -34,7 +34,7 @@ def _curvature(agent: Agent, theta: Array) -> Array:
     terms = model.terms.with_unknowns()
     if not Smooth(terms.where(is_smooth), model.size, values).ceiling.main_diagonal.array.any():
         return np.full(len(agent.columns), np.nan)
-    return stiffness(terms, model.size, values)[agent.columns] / agent.degrees
+    return stiffness(terms, model.size, values)[agent.columns] / agent.degrees[agent.columns]
 
 
 def _boosts(channels: Sequence[Channel]) -> Array:

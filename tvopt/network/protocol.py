@@ -17,7 +17,7 @@ from tvopt.packing import Array
 
 
 class LocalStep(NamedTuple):
-    """An agent's new unknowns, and what leaves its ports given its new copies."""
+    """An agent's new unknowns, and its message given its new copies."""
 
     solution: Solution
     message: Callable[[Vector], list[Vector]]
@@ -34,6 +34,7 @@ class Protocol(ABC):
         refusals: Why the method cannot bear an option of `Links`, by its name.
         keepers: The port to which each of the links' entries belongs.
         entries: The entry that each port works with.
+        spoken: For each port, which number of all agents' messages leaves it.
         primal_unknowns: The centralized unknown behind each entry of the primal of a `Point`.
     """
 
@@ -52,6 +53,7 @@ class Protocol(ABC):
         self.layout = layout
         self.keepers: Array = np.arange(len(layout.opposite))
         self.entries: Array = self.keepers
+        self.spoken: Array = self.keepers
         self.primal_unknowns: Array = layout.unknowns[layout.port_copies]
 
     @property
@@ -61,6 +63,9 @@ class Protocol(ABC):
     def entries_of(self, agent: Agent) -> Array:
         """The part of the state that an agent knows."""
         return self.entries[agent.ports]
+
+    def message_size(self, agent: Agent) -> int:
+        return len(agent.columns)
 
     @abstractmethod
     def tune(self, theta: Array) -> Tuning:
@@ -93,7 +98,8 @@ class SharedMultipliers(Protocol):
 
         p_ij ← p_ij + (u_i − u_j) / (c_i + c_j)
 
-    Agent i sends u_i and c_i. It uses u_i as that was sent, so rounding keeps the ends alike.
+    Agent i sends the same u_i and c_i to all its neighbours, with a number for each of its copies.
+    It uses u_i as that was sent, so rounding keeps the ends alike.
     """
 
     message_parts = 2
@@ -109,6 +115,10 @@ class SharedMultipliers(Protocol):
         ports = np.arange(len(layout.opposite))
         self.keepers = np.flatnonzero(layout.sides > 0)
         self.entries = self.keepers.searchsorted(np.minimum(ports, layout.opposite))
+        self.spoken = layout.port_copies
+
+    def message_size(self, agent: Agent) -> int:
+        return agent.model.user_size
 
     def slope(self, agent: Agent, p: Vector, size: int) -> Vector:
         """Σ_j ± p_ij, over `size` of the agent's unknowns."""

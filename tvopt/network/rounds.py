@@ -75,9 +75,9 @@ class Round(Recursion):
         return protocol.next_state(of_links + change, self.copies), solved
 
     def _change(self, of_links: Vector, message: list[Vector]) -> Vector:
-        keepers = self.protocol.keepers
-        sent = [part[keepers] for part in message]
-        heard = [part[self.layout.opposite[keepers]] for part in message]
+        keepers, spoken = self.protocol.keepers, self.protocol.spoken
+        sent = [part[spoken[keepers]] for part in message]
+        heard = [part[spoken[self.layout.opposite[keepers]]] for part in message]
         return self.protocol.change(of_links, sent, heard).stored()
 
     def confine(self, state: Vector, method: Method) -> Vector:

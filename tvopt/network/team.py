@@ -116,7 +116,7 @@ class _Member(NamedTuple):
 
 def _sizes(agent: Agent, protocol: Protocol) -> list[int]:
     model, state_size = agent.model, len(protocol.entries_of(agent))
-    messages = [len(agent.columns)] * protocol.message_parts
+    messages = [protocol.message_size(agent)] * protocol.message_parts
     return [len(agent.slots), state_size, model.user_size, model.dual_size, *messages]
 
 
