@@ -27,18 +27,23 @@ def contestants(case):
         tracker = case.problem.tracker(method)
         return lambda: tracker.run(times, metrics=metrics, progress=False).value(x)
 
-    by_hand, tracker = numpy_step(case), case.problem.tracker(tvopt.Custom(update))
+    def by_step(method):
+        tracker = case.problem.tracker(method)
 
-    def take(t, row):
-        tracker.step(t, {b: row})
-        return tracker.value(x)
+        def take(t, row):
+            tracker.step(t, {b: row})
+            return tracker.value(x)
 
+        return lambda: list(map(take, times.tolist(), rows))
+
+    by_hand, custom, ours = numpy_step(case), tvopt.Custom(update), tvopt.ForwardBackward(step=step)
     return {
         BY_HAND: lambda: list(map(by_hand, rows)),
-        "Custom, by `run`": by_run(tvopt.Custom(update)),
-        "The same with metrics": by_run(tvopt.Custom(update), metrics=True),
-        "Custom, by `step` and `value`": lambda: list(map(take, times.tolist(), rows)),
-        "ForwardBackward, by `run`": by_run(tvopt.ForwardBackward(step=step)),
+        "Custom, by `run`": by_run(custom),
+        "The same with metrics": by_run(custom, metrics=True),
+        "ForwardBackward, by `run`": by_run(ours),
+        "Custom, by `step` and `value`": by_step(custom),
+        "ForwardBackward, by `step` and `value`": by_step(ours),
     }
 
 

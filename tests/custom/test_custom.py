@@ -122,6 +122,13 @@ def test_the_status_tells_an_update_that_stands_in_the_wrong_place(off):
     assert frame.optimality.between(off / 2, 2 * off).all()
 
 
+def test_the_error_bound_holds_for_any_update():
+    problem = problem_of(lasso)
+    tracker = problem.tracker(tvopt.Custom(forward_backward))
+    error = tracker.run(TIMES, reference=True).to_frame().error.iloc[-1]
+    assert 0 < error <= tracker.error_bound < 10 * error
+
+
 def test_an_infeasible_sample_is_reported():
     x, upper = cp.Variable(), tvopt.Parameter(signal=lambda t: 1.0 - t)
     problem = tvopt.Problem(cp.Minimize(cp.square(x - 3)), [x >= 0, x <= upper])

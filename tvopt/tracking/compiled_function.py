@@ -10,7 +10,8 @@ import numpy as np
 from tvopt.engine import arithmetic
 from tvopt.engine.control import Halt, halt, skip_if_between
 from tvopt.engine.program import Instruction, Program, View
-from tvopt.engine.vector import Vector, unless
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Cell, Vector, unless
 from tvopt.errors import DivergenceError, MethodError
 from tvopt.model.values import LARGEST, Values
 from tvopt.packing import Array
@@ -68,6 +69,17 @@ class CompiledFunction:
             except Halt as stop:
                 raise stop.kind(f"In the split, {stop.message}") from None
             return self._result.array.copy()
+
+    def load(self, parameters: Array) -> None:
+        """Makes these the parameters of `trace`."""
+        if self._loaded_step is None or (self._reads_parameters and parameters is not self._loaded):
+            self.evaluate(parameters, np.zeros(self._size))
+
+    def trace(self, x: Vector, stage: Stage) -> Vector:
+        """Calls it from another program, at the parameters that were last loaded."""
+        stage.emit(arithmetic.copy, self._x, x)
+        stage.instructions += self._for_new_vector.instructions
+        return Vector.of(Cell(self._result, stage))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}

@@ -11,6 +11,7 @@ from tvopt.engine.control import halt, skip_if_between
 from tvopt.engine.vector import Vector, assign, unless
 from tvopt.errors import DivergenceError
 from tvopt.methods.custom import Custom
+from tvopt.methods.forward_backward import PrimalRecursion
 from tvopt.methods.splitting import Splitting
 from tvopt.model.values import LARGEST, Values
 from tvopt.oracles.metrics import measure
@@ -92,11 +93,15 @@ class CustomStepper(Stepper):
         model, stage = self.model, values.tape.iteration
         tuning = splitting.tune(values.theta)
         recursion = splitting.trace(values, tuning)
+        assert isinstance(recursion, PrimalRecursion)
         self.supervision.spells.check_if_in_doubt(self._check_for_solution, values)
         no_shadow = Vector.zeros(0)
         lookahead = Lookahead(x, no_shadow, 1, stage)
         before = lookahead.state
-        after, solved = recursion.advance(before, no_shadow)
+        # The split's gradient has already done the work that depends on the sample alone.
+        gradient = self.update.programs.gradient.trace(before, stage)
+        solved = recursion.prox(before - recursion.steps * gradient)
+        after = solved.x[: len(x)]
         ends = after, no_shadow, before
         weights = recursion.weights(tuning)
         self.supervision.monitor.assess(lookahead, (before, after), ends, weights, stage)

@@ -35,9 +35,11 @@ class Update:
     def __call__(self, out: Array, x: Array, parameters: Array, clock: Array) -> None:
         self._former_memory = self.memory.copy()
         self.is_pending.array[0] = 1.0
-        split = Split(self.programs, parameters.copy(), clock.item())
+        parameters = parameters.copy()
+        split = Split(self.programs, parameters, clock.item())
         try:
             returned = self.method.update(split, x.copy(), self.memory)
+            self.programs.gradient.load(parameters)  # for the step that judges the decision
         except (DivergenceError, SignalError) as cause:  # the split's own
             raise Halt(type(cause), f"{self.title} failed. {cause}") from cause
         except Exception as cause:
