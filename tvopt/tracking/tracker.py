@@ -283,7 +283,8 @@ class Tracker:
         self._program, self._runs = stepper.program, stepper.program.runs
         stepper.prepare_for_loop()
         self._clock = None if stepper.clock is None else stepper.clock.array
-        self._request = None if stepper.review_request is None else stepper.review_request.array
+        request = stepper.review_request
+        self._request = None if request is None else request.array.data  # quicker to index
         self._inlets: dict[Feed, Inlet] = {}
         for feed, view in zip(stepper.feeds, stepper.inputs, strict=True):
             shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None
