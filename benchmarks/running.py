@@ -100,7 +100,7 @@ def status(folder: Path) -> None:
         rows.append(
             [
                 build.__name__,
-                f"{_rms(trace.errors[len(trace.errors) // 10 :]):.2%}",
+                f"{_rms(trace.errors[1 + len(trace.errors) // 10 :]):.2%}",
                 f"{middle:.2g} ({low:.2g} to {high:.2g})" if seen.any() else "",
                 f"{np.mean(trace.statuses == 'lagging'):.0%}",
                 str(trace.warned or "never"),

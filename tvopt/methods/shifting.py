@@ -20,7 +20,7 @@ from tvopt.packing import Array
 # The entries of a guard's record.
 _IS_ON, _IS_WARM, _DUE, _IS_TRIED, _RIVAL, _EVIDENCE = range(6)
 
-_MEMORY = 6.0  # comparisons
+_SLOWLY, _QUICKLY = 1 / 6, 1 / 3  # the rates at which evidence for and against a shift counts
 _MOST_SAY = 0.5  # of one comparison
 _MARGIN = 0.02
 _CLEAR = 0.1  # the evidence, a mean relative advantage, from which comparisons become rare
@@ -72,7 +72,8 @@ def _is_trial(record: Floats) -> bool:
 def _weigh(record: Floats, unshifted: float, shifted: float) -> None:
     if 0.0 < unshifted + shifted < math.inf:
         advantage = (unshifted - shifted) / (unshifted + shifted)
-        record[_EVIDENCE] += (clip(advantage, -_MOST_SAY, _MOST_SAY) - record[_EVIDENCE]) / _MEMORY
+        say = clip(advantage, -_MOST_SAY, _MOST_SAY) - record[_EVIDENCE]
+        record[_EVIDENCE] += say * (_QUICKLY if advantage < 0.0 else _SLOWLY)
         record[_IS_ON] = record[_EVIDENCE] > _MARGIN
 
 
