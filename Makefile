@@ -26,6 +26,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks.exact
 	$(BENCH) benchmarks.unchanged_loop
 	$(BENCH) benchmarks.tuning
+	$(BENCH) benchmarks.running
 	$(BENCH) benchmarks.size
 	$(BENCH) benchmarks.network
 	$(BENCH) benchmarks.custom

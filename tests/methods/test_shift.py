@@ -204,3 +204,15 @@ def test_a_study_tells_shifts_apart(tmp_path):
     assert study[1].settings["shift"] == "{x: 1}"
     assert "shift={x: 1}" in str(build(1)[0].explain(tvopt.Exact(shift={"x": 1})))
     assert not np.array_equal(study[0].value("x"), study[1].value("x"))
+
+
+def test_a_resumed_study_sees_a_changed_shift(tmp_path):
+    def sweep(axis):
+        def build(samples):
+            x, problem = smoother()
+            return problem, range(samples), tvopt.ForwardBackward(shift={x: axis})
+
+        return tvopt.sweep(build, {"samples": [30]}, directory=tmp_path, reference=False)[30]
+
+    assert sweep(0).settings["shift"] == "{x: 0}"
+    assert sweep(1).settings["shift"] == "{x: 1}"
