@@ -212,7 +212,7 @@ def test_a_resumed_study_sees_a_changed_shift(tmp_path):
             x, problem = smoother()
             return problem, range(samples), tvopt.ForwardBackward(shift={x: axis})
 
-        return tvopt.sweep(build, {"samples": [30]}, directory=tmp_path, reference=False)[30]
+        return tvopt.sweep(build, {"samples": [30]}, directory=tmp_path, reference=False)[0]
 
     assert sweep(0).settings["shift"] == "{x: 0}"
     assert sweep(1).settings["shift"] == "{x: 1}"

@@ -89,6 +89,21 @@ def test_a_demand_that_creeps_past_the_lines_limits(method):
     assert said[is_bad & np.roll(is_bad, 30)].all()
 
 
+@pytest.mark.parametrize("method", ["admm", "douglas_rachford"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_spell_in_noise_as_large_as_its_shortfall(method, seed):
+    rng, x, u = np.random.default_rng(seed), cp.Variable((2, 11)), cp.Variable(10)
+    states = 0.3 * np.sin(np.arange(500)[:, None] / [70, 110]) + rng.normal(0, 0.05, (500, 2))
+    states[400:, 0] = 1.3
+    state = tvopt.Parameter(2, signal=tvopt.Table(states, np.arange(500)))
+    step = np.array([[0.95, 0.1], [-0.1, 0.95]]) @ x[:, :-1] + cp.vstack([0.1 * u, 0.05 * u])
+    rules = [x[:, 0] == state, x[:, 1:] == step, cp.abs(u) <= 1, cp.abs(x[:, 1:]) <= 1]
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x - 0.5) + cp.sum_squares(u) / 10), rules)
+    run, _ = caught_from(problem.track, np.arange(500), method)
+    said = run.to_frame().step_status.to_numpy() == "infeasible"
+    assert said[430:].all() and not said[:400].any()
+
+
 @pytest.mark.parametrize("method", ["admm", "forward_backward"])
 def test_an_unbounded_spell(method):
     x, price = cp.Variable(2), tvopt.Parameter(signal=lambda t: -1.0 if 50 <= t < 150 else 1.0)

@@ -22,6 +22,7 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     USUAL_LENGTH,
     LOOKED_AGE,  # at the last lookahead
     LOOKED_LENGTH,
+    LOOKED_SQUARE,
     STALLED_LENGTH,  # at the end of a lookahead that raised a doubt
     HARMLESS_LENGTH,  # the same, where the sample had a solution
     GAIN,
@@ -29,11 +30,11 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     SPENT,  # lookaheads that came ahead of their time, and are not yet made up for
     GROWN_FOR,  # samples in a row
     LAGGED_FOR,
-    LOST_FOR,  # steps in a row
+    UNCHECKED_FOR,  # lagging steps in a row
     # Of the model.
     MAY_FAIL,  # whether a sample can have no solution
     CONSTRAINTS_NEED_CHECKS,  # whether they move, and the model is small enough to check often
-) = range(22)
+) = range(23)
 LEDGER_SIZE = CONSTRAINTS_NEED_CHECKS + 1
 
 LAGGING_FROM = 0.03  # of the optimality

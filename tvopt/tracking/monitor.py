@@ -27,7 +27,6 @@ from tvopt.tracking.ledger import (
     LAGGING_FROM,
     LEDGER_SIZE,
     LENGTH,
-    LOST_FOR,
     MAY_FAIL,
     MEAN_SQUARE,
     OPTIMALITY,
@@ -35,6 +34,7 @@ from tvopt.tracking.ledger import (
     STALLED_LENGTH,
     STATUS,
     TAKEN,
+    UNCHECKED_FOR,
     VERDICT,
     has_no_solution,
     is_at_rest,
@@ -48,8 +48,8 @@ _MEMORY = 256.0  # samples, of sizes
 _SIZING = 8  # samples between two updates of the variables' sizes
 _STATE_SHARE = 0.25  # the decision may rest on its bounds while the multipliers have far to go
 _STALLED = 0.85
-# Steps that are this far off would hide a spell, so after so many a sample is checked anyway.
-_LOST, _LONGEST_LOST = 0.1, 24.0
+_LONGEST_UNCHECKED = 24.0  # steps that lag, and so could hide a spell
+_START = 64.0  # samples
 _LEAST_GAIN = 1e-9
 
 
@@ -181,10 +181,9 @@ def _commit(
         _remember(ledger, squares, starts, x)
         note_sample(ledger)
     ledger[TAKEN] += 1.0
-    is_lost = ledger[STATUS] == LAGGING and ledger[OPTIMALITY] > _LOST and not ledger[VERDICT]
-    ledger[LOST_FOR] = ledger[LOST_FOR] + iterations if is_lost else 0.0
+    ledger[UNCHECKED_FOR] = ledger[UNCHECKED_FOR] + iterations if _may_hide_spell(ledger) else 0.0
     fill(ledger[VERDICT : HAS_LOOKED + 1], 0.0)
-    ledger[DOUBT] = ledger[CONSTRAINTS_NEED_CHECKS] and ledger[LOST_FOR] >= _LONGEST_LOST
+    ledger[DOUBT] = ledger[CONSTRAINTS_NEED_CHECKS] and ledger[UNCHECKED_FOR] >= _LONGEST_UNCHECKED
 
 
 @routine
@@ -194,3 +193,11 @@ def _remember(ledger: Floats, squares: Floats, starts: Indices, x: Floats) -> No
     ledger[AGE] += 1.0
     ledger[MEAN_SQUARE] += (ledger[SQUARE] - ledger[MEAN_SQUARE]) / min(ledger[AGE], _MEMORY)
     ledger[HARMLESS_LENGTH] *= 1.0 - 1.0 / _MEMORY
+
+
+@routine
+def _may_hide_spell(ledger: Floats) -> bool:
+    """Past the start, a lag that noise takes just below the threshold has not ended."""
+    has_lagged = ledger[UNCHECKED_FOR] > 0.0 and ledger[TAKEN] > _START
+    least = 0.5 * LAGGING_FROM if has_lagged else LAGGING_FROM
+    return ledger[OPTIMALITY] >= least and not ledger[VERDICT]

@@ -16,10 +16,12 @@ from tvopt.tracking.ledger import (
     LENGTH,
     LOOKED_AGE,
     LOOKED_LENGTH,
+    LOOKED_SQUARE,
     MAY_FAIL,
     OPTIMALITY,
     ROUNDING,
     SPENT,
+    SQUARE,
     STATUS,
     USUAL_LENGTH,
     is_at_rest,
@@ -52,6 +54,7 @@ def is_due(ledger: Floats, patience: int) -> bool:
 @routine
 def note_lookahead(ledger: Floats, length: float, patience: int) -> None:
     ledger[LOOKED_LENGTH], ledger[LOOKED_AGE] = length, ledger[AGE]
+    ledger[LOOKED_SQUARE] = state_size(ledger) ** 2
     if ledger[GROWN_FOR] + 1.0 >= _MOST_PATIENCE * patience:  # so that further growth stands out
         ledger[USUAL_LENGTH] = length
 
@@ -77,8 +80,15 @@ def _has_grown(ledger: Floats) -> bool:
 
 
 @routine
+def _winds_up(ledger: Floats) -> bool:
+    """Beside a state that grows for ever, steady steps would come to look short."""
+    is_settled = ledger[AGE] > _FIRST_WAIT
+    return ledger[MAY_FAIL] != 0.0 and is_settled and ledger[SQUARE] > 2.0 * ledger[LOOKED_SQUARE]
+
+
+@routine
 def _is_urgent(ledger: Floats, patience: int) -> bool:
-    if ledger[LENGTH] > _LEAPT * ledger[LOOKED_LENGTH]:
+    if ledger[LENGTH] > _LEAPT * ledger[LOOKED_LENGTH] or _winds_up(ledger):
         return True
     if _has_grown(ledger) and (ledger[MAY_FAIL] or ledger[STATUS] != TRACKING):
         samples = int(ledger[GROWN_FOR]) + 1
