@@ -214,5 +214,6 @@ def test_a_resumed_study_sees_a_changed_shift(tmp_path):
 
         return tvopt.sweep(build, {"samples": [30]}, directory=tmp_path, reference=False)[0]
 
-    assert sweep(0).settings["shift"] == "{x: 0}"
-    assert sweep(1).settings["shift"] == "{x: 1}"
+    assert np.array_equal(sweep(0).value("x"), sweep(0).value("x"))
+    with pytest.raises(tvopt.Error, match="different study"):
+        sweep(1)
