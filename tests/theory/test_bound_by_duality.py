@@ -182,3 +182,27 @@ def test_a_run_solves_for_it_only_when_asked():
     assert filled(metrics="all") == [True] * 10
     with pytest.raises(tvopt.MethodError, match='True, False or "all"'):
         filled(metrics="bound")
+
+
+def unusual_models():
+    x, z, b = cp.Variable(3), cp.Variable(3, complex=True), tvopt.Parameter(3, signal=wave(3))
+    X, near = cp.Variable((3, 3), PSD=True), cp.sum_squares(x - b)
+    top = tvopt.Parameter(3, signal=lambda t: [np.inf, 0.1, np.inf if t > 1 else 0.0])
+    return {
+        "no freedom": (cp.sum(x), [x == b]),
+        "no constraints": (near, []),
+        "infinite bounds": (near, [x <= top, x[0] - x[1] <= 1e30]),
+        "complex": (cp.sum_squares(z - 1j * b - 1), [cp.sum(z) == 1, cp.abs(z) <= 0.6]),
+        "a logarithm": (near - cp.sum(cp.log(x)), [cp.sum(x) == 1]),
+        "exponential cones": (near, [cp.sum(cp.exp(x)) <= 2.5]),
+        "semidefinite": (cp.sum_squares(X - 3 * b[0] * np.ones((3, 3))), [cp.diag(X) == 1]),
+    }
+
+
+@pytest.mark.parametrize("name", unusual_models())
+def test_exact_has_one_on_unusual_models(name):
+    cost, constraints = unusual_models()[name]
+    problem = tvopt.Problem(cp.Minimize(cost), constraints)
+    frame = problem.track(TIMES, "exact", reference=True).to_frame()
+    assert (frame.error <= frame.error_bound + 1e-9).all()
+    assert (frame.error_bound < 1e-4).all()
