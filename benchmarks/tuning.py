@@ -177,7 +177,7 @@ def bounds(recordings: Mapping[str, Recording]) -> None:
         size = np.linalg.norm(x) / np.sqrt(len(x))
         exact_bounds = exact.to_frame().error_bound / size
         share = min(frame.error_bound.notna().mean(), exact_bounds.notna().mean())
-        row = [name, f"{share:.0%}", " / ".join(f"{each:.5g}" for each in looseness)]
+        row = [name, f"{share:.0%}", " / ".join(f"{each:.3f}" for each in looseness)]
         row.append(" / ".join(f"{each:.0e}" for each in exact_bounds.quantile([0.5, 1])))
         rows.append([*row, micro(reading_seconds(recording))])
     heads = ["Model", "Samples with a bound", '`"auto"`: over the error, least / median / worst']
