@@ -8,7 +8,7 @@ import numpy as np
 import tvopt
 from benchmarks.cases import Case, Result
 from benchmarks.peers import Direct, cvxpy_loop
-from tvopt.methods.options import Method
+from tvopt.methods.base import Method
 
 _ITERATIONS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 80)
 _REFERENCE_ACCURACY = 1e-8  # errors below it cannot be told apart

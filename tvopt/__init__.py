@@ -25,7 +25,7 @@ from tvopt.signals.table import Table
 from tvopt.study.compare import compare
 from tvopt.study.study import Study
 from tvopt.study.sweep import sweep
-from tvopt.theory.iteration import iterate
+from tvopt.tracking.own_operator import iterate
 from tvopt.tracking.tracker import Tracker
 
 __all__ = [

@@ -124,13 +124,13 @@ class _Loop:
             _require_values(self._moving)
         with muted():  # CVXPY tells of an infeasible sample by its status alone
             tracker.step(tracker._driver.taken, values)
-        status, unpacker, stepper = tracker.status, tracker._unpacker, tracker._driver.started
+        status, unpacker, driver = tracker.status, tracker._unpacker, tracker._driver
         if status in ("infeasible", "unbounded"):
             unpacker.erase_point()
         else:
-            unpacker.write_point(stepper.x.array, stepper.duals.array)
+            unpacker.write_point(driver.held("x"), driver.held("duals"))
             unpacker.project()
-        unpacker.write_outcome(status, stepper.measure()[0], time.perf_counter() - began)
+        unpacker.write_outcome(status, driver.measure()[0], time.perf_counter() - began)
         if status == "inaccurate" and self._method.deadline is None:
             warnings.warn(
                 "Solution may be inaccurate: no solver reached the accuracy. Loosen `accuracy`, or "

@@ -14,7 +14,7 @@ from tests.custom.models import MODELS, A, cones, lasso, problem_of, simplex
 from tests.network.test_cluster import local_client
 from tests.support import solve
 from tvopt.tracking.compiled_function import CompiledFunction
-from tvopt.tracking.custom_stepper import CustomStepper
+from tvopt.tracking.custom_sample import CustomSample
 
 TIMES = 0.05 * np.arange(30)
 STEP = 0.01
@@ -78,7 +78,7 @@ def test_nothing_is_compiled_between_samples(build, monkeypatch):
     tracker = problem_of(build).tracker(tvopt.Custom(update))
     tracker.step(0.0)
     monkeypatch.setattr(CompiledFunction, "__init__", None)
-    monkeypatch.setattr(CustomStepper, "__init__", None)
+    monkeypatch.setattr(CustomSample, "__init__", None)
     for t in TIMES:
         tracker.step(t)
     assert tracker.violation < 1e-5

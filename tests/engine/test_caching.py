@@ -9,8 +9,8 @@ import pytest
 import scipy
 
 import tvopt
-from tvopt.engine.fingerprint import fingerprint
-from tvopt.engine.kernel import kernel
+from tvopt.jit.fingerprint import fingerprint
+from tvopt.jit.kernel import kernel
 from tvopt.linalg import lanes, lapack, panels
 
 SOURCES = {
@@ -19,7 +19,7 @@ SOURCES = {
     "callees": """
 import numba
 from numba.extending import intrinsic, register_jitable
-from tvopt.engine.kernel import routine
+from tvopt.jit.kernel import routine
 
 @routine
 def called():
@@ -35,7 +35,7 @@ def emit(context, builder, signature, arguments):
 emitted = intrinsic(lambda _: (numba.float64(), emit))
 """,
     "main": """
-from tvopt.engine.kernel import Floats, kernel
+from tvopt.jit.kernel import Floats, kernel
 from sample import callees, constants
 from sample.callees import emitted, plain
 from sample.constants import IMPORTED, PAIR
@@ -116,7 +116,7 @@ def test_the_width_of_vectors_is_part_of_a_kernel(monkeypatch):
 
 def test_another_process_finds_the_same_fingerprint():
     script = (
-        "from tvopt.engine.fingerprint import fingerprint; from tvopt.linalg import eigen;"
+        "from tvopt.jit.fingerprint import fingerprint; from tvopt.linalg import eigen;"
         "print(fingerprint(eigen.eigenvectors))"
     )
     environment = os.environ | {"PYTHONHASHSEED": "1"}

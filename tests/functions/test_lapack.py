@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel
+from tvopt.jit.kernel import Floats, Grid, Indices, kernel
 from tvopt.linalg.lapack import cholesky, gemv, syrk, sytrf, sytrs
 
 

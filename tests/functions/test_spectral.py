@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 
 from tests.functions.calls import assert_within, fenced, generators, prox, value, wide
-from tvopt.engine.kernel import Floats, Grid, kernel
 from tvopt.functions import NUCLEAR, PSD
+from tvopt.jit.kernel import Floats, Grid, kernel
 from tvopt.linalg.eigen import eigenvalues
 
 

@@ -192,11 +192,11 @@ def test_entries_that_trade_sizes_are_scaled_again(method):
 def test_moving_matrices_are_retuned_with_no_new_trace(kind):
     tracker = trading_sizes()[0].tracker(kind(predict=1))
     tracker.step(-1.0)
-    stepper = tracker._driver.stepper
-    first = stepper.tuning
+    compiled = tracker._driver.compiled
+    first = compiled.tuning
     twins = copy.deepcopy(tracker), cloudpickle.loads(cloudpickle.dumps(tracker))
     decisions = tracker.run(TIMES).value("x")
-    assert tracker._driver.stepper is stepper
-    assert stepper.tuning is not first
+    assert tracker._driver.compiled is compiled
+    assert compiled.tuning is not first
     for twin in twins:
         np.testing.assert_array_equal(twin.run(TIMES).value("x"), decisions)

@@ -11,7 +11,7 @@ import pytest
 import tvopt
 from benchmarks import applications, replay, workloads
 from tests.support import wave
-from tvopt.certify import encloser
+from tvopt.guarantees import duality_bound
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
 
@@ -108,18 +108,18 @@ def test_it_is_the_error_and_little_more_in_any_units(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("noise", [1e-7, 1e-4, 1e-1])
 def test_it_does_not_trust_the_solver(kind, noise, monkeypatch):
-    rng, enclose = np.random.default_rng(1), encloser.enclose_minimizer
+    rng, enclose = np.random.default_rng(1), duality_bound.enclose_minimizer
 
     def misled(form, x, y):
         x = x + noise * rng.standard_normal(len(x))
         return enclose(form, x, y * (1 + noise * rng.standard_normal(len(y))))
 
-    monkeypatch.setattr(encloser, "enclose_minimizer", misled)
+    monkeypatch.setattr(duality_bound, "enclose_minimizer", misled)
     tracker = of_kind(kind)[-1].tracker("exact")
     for t, exact in zip(TIMES, minimizers(kind), strict=True):
         tracker.step(t)
         if tracker.error_bound is not None:
-            ball = tracker._driver.encloser._last[1]
+            ball = tracker._driver.duality_bound._last[1]
             assert np.linalg.norm(ball.centre - exact) <= ball.radius + 1e-8
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import tvopt
 from tests.theory.classes import Classes
-from tvopt.methods import forward_backward
-from tvopt.methods.rates import number
+from tvopt.engine.vector import number
+from tvopt.guarantees import forward_backward
 
 CURVATURES, VELOCITY = np.array([1.0, 4.0]), np.array([0.3, 0.0])
 TIMES = 0.1 * np.arange(100)
@@ -49,7 +49,7 @@ def test_an_understated_rate_fails(monkeypatch):
 
 
 def test_an_understated_alpha_fails(monkeypatch):
-    monkeypatch.setattr(forward_backward.PrimalRecursion, "stride", number(0.0))
+    monkeypatch.setattr(forward_backward.PrimalAnalysis, "relative_step", lambda *_: number(0.0))
     x, method = cp.Variable(), tvopt.ForwardBackward(step=0.9)
     run = tvopt.Problem(cp.Minimize(x**2)).track(range(9), method, start={x: 1}, reference=True)
     assert not run.certificate().guarantees["mean_residual"].holds

@@ -48,7 +48,7 @@ def test_a_step_that_was_committed_counts(model, monkeypatch, method, samples_be
 
     def interrupted(program):
         run(program)
-        if program is tracker._program:
+        if tracker._driver.has_started and program is vars(tracker._driver.started).get("program"):
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -8,9 +8,9 @@ import numpy as np
 
 from tvopt.compiler.linear import times, total
 from tvopt.compiler.reader import Reader
-from tvopt.engine.kernel import Kernel
 from tvopt.functions import ABS, HUBER
 from tvopt.functions.measures import EXP, POWER
+from tvopt.jit.kernel import Kernel
 from tvopt.model import derived
 from tvopt.model.affine import Affine
 

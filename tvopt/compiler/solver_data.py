@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt import functions as fn
-from tvopt.oracles.polishing import ConeProgram, Cones, polish
+from tvopt.compiler.polishing import ConeProgram, Cones, polish
 from tvopt.packing import Array
 
 POLISHED_SOLVERS = cp.CLARABEL, cp.SCS

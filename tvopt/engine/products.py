@@ -8,6 +8,7 @@ import numpy as np
 from tvopt.engine import arithmetic
 from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
+from tvopt.jit.kernel import indices
 from tvopt.linalg import panels
 from tvopt.linalg.lanes import LANES
 from tvopt.linalg.maps import Map
@@ -70,10 +71,6 @@ def add_sparse(
     else:
         action, layout = arithmetic.add_sparse, np.searchsorted(rows, np.arange(height + 1))
     stage.emit(action, out, base, indices(layout), indices(columns), values, x)
-
-
-def indices(values: Array) -> Array:
-    return np.ascontiguousarray(values, dtype=np.uint32)
 
 
 def _blank(like: View) -> View:

@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from tvopt.engine.caching import compile_entry
-from tvopt.engine.kernel import Kernel
+from tvopt.jit.caching import compile_entry
+from tvopt.jit.kernel import Kernel
 from tvopt.packing import Array
 
 Action = Kernel | Callable[..., None]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tvopt.engine.control import skip_if_seen
-from tvopt.engine.kernel import Kernel
 from tvopt.engine.program import Action, Instruction, View
+from tvopt.jit.kernel import Kernel
 
 
 class Traced:

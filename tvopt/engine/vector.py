@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.kernel import Kernel
 from tvopt.engine.products import add_products
 from tvopt.engine.program import Action, Instruction, View
 from tvopt.engine.tape import Stage, Traced
+from tvopt.jit.kernel import Kernel
 from tvopt.linalg.maps import Map
 from tvopt.packing import Array, compact
 
@@ -268,6 +268,10 @@ def assign(target: Vector, source: Vector, stage: Stage) -> None:
     """Traces overwriting the variable `target`."""
     if len(target):
         stage.emit(arithmetic.copy, target.view, source.view)
+
+
+def number(value: float) -> Vector:
+    return Vector(np.array([value]))
 
 
 def concatenate(parts: Sequence[Vector]) -> Vector:

@@ -2,7 +2,7 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, routine
+from tvopt.jit.kernel import Floats, routine
 
 
 @routine

@@ -2,11 +2,11 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.functions.arithmetic import larger, norm1, norm2, peak, scale
 from tvopt.functions.base import Function
 from tvopt.functions.roots import cut_depth
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, kernel
 
 
 @kernel

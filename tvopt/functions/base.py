@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tvopt.engine.kernel import Kernel
+from tvopt.jit.kernel import Kernel
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, kernel
 from tvopt.functions.arithmetic import clip, larger, smaller
 from tvopt.functions.base import Function
 from tvopt.functions.roots import wright_omega
+from tvopt.jit.kernel import Floats, kernel
 
 
 @kernel

@@ -7,10 +7,10 @@ one equation in ρ. The reduction is Friberg's.
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import clip, larger
 from tvopt.functions.base import Function
 from tvopt.functions.roots import MOST_STEPS, bracketed_step
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 
 # Beyond this |ρ|, the rays lie in the plane z = 0 or on the z axis, to within a rounding.
 _FLAT = 50.0

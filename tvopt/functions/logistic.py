@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import peak, scale, smaller
 from tvopt.functions.base import Function
 from tvopt.functions.roots import MOST_STEPS, SETTLED, wright_omega
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 
 _LOG_2 = math.log(2.0)
 _UNDERFLOW = -708.0

@@ -2,10 +2,10 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group, matrix
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 from tvopt.linalg.eigen import eigenvalues
 from tvopt.linalg.lapack import cholesky
 

@@ -1,10 +1,10 @@
 """The Euclidean norm, the largest size and the largest entry of each group."""
 
-from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.functions.arithmetic import clip, larger, norm2, peak, scale, smaller
 from tvopt.functions.base import Function
 from tvopt.functions.roots import cut_depth
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, kernel
 
 
 @kernel

@@ -7,10 +7,10 @@ resolves either part however small it is.
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import larger
 from tvopt.functions.base import Function
 from tvopt.functions.roots import MOST_STEPS, bracketed_step
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 
 # Beyond this logarithm, the smaller part moves the projection by less than a rounding.
 _LOPSIDED = 80.0

@@ -1,8 +1,8 @@
 """Linear terms and products. With the squares they make up a Hessian and a slope."""
 
 from tvopt.engine.arithmetic import copy
-from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.functions.base import Function
+from tvopt.jit.kernel import Floats, Indices, kernel
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, routine
+from tvopt.jit.kernel import Floats, routine
 
 # After a Newton step this small, the error is its square: less than a rounding.
 SETTLED = 1e-9

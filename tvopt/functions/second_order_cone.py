@@ -2,10 +2,10 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.functions.arithmetic import larger, norm2, scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, kernel
 
 
 @kernel

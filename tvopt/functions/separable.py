@@ -6,9 +6,9 @@ A kink is a convex function of one number with slope `left` below the point `kin
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import clip, fill, larger, smaller
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 
 
 @routine

@@ -6,10 +6,10 @@ times √2, which preserves distances. A general matrix comes whole, in C order.
 
 import math
 
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.functions.arithmetic import all_finite, fill, larger, norm1, scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group, matrix
+from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg.eigen import eigenvalues, eigenvectors
 from tvopt.linalg.lapack import gemm, gesdd, syrk
 

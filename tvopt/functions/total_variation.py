@@ -7,10 +7,10 @@ Johnson's dynamic program, which is always linear, takes over.
 
 import math
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import all_finite, fill, scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 
 # The dynamic program costs about as much as reading each entry this many times.
 _READS = 8

@@ -1,6 +1,6 @@
 """Linear combinations of some rows of a matrix, for kernels."""
 
-from tvopt.engine.kernel import Floats, Grid, Indices, routine
+from tvopt.jit.kernel import Floats, Grid, Indices, routine
 from tvopt.linalg.lanes import LANES, load, repeat, store
 
 

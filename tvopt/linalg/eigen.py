@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Grid, routine
+from tvopt.jit.kernel import Floats, Grid, routine
 from tvopt.linalg.lanes import LANES, load, padded, repeat, store, total
 from tvopt.linalg.lapack import syev, syevd
 

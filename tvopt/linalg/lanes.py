@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from tvopt.engine.kernel import routine
+from tvopt.jit.kernel import routine
 
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

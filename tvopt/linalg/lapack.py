@@ -13,7 +13,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from tvopt.engine.kernel import Floats, Grid, Indices, routine
+from tvopt.jit.kernel import Floats, Grid, Indices, routine
 
 _N, _T, _U, _L, _V, _S = (np.uint8(ord(flag)) for flag in "NTULVS")
 

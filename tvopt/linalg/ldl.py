@@ -7,8 +7,7 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.engine.products import indices
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.packing import Array
 
 ABSENT = 1e200  # a diagonal entry of this size takes its row and column out of the system

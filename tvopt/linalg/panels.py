@@ -5,7 +5,7 @@ BLAS spends longer on a call than on such a product, and is slow on tall, thin m
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, kernel
+from tvopt.jit.kernel import Floats, kernel
 from tvopt.linalg.lanes import LANES, load, repeat, store
 from tvopt.packing import Array
 

@@ -3,7 +3,7 @@
 Each row waits for the one before, so four rows share a pass. BLAS's call alone would cost more.
 """
 
-from tvopt.engine.kernel import Floats, Grid, routine
+from tvopt.jit.kernel import Floats, Grid, routine
 
 
 @routine

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.engine.products import indices
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.packing import Array
 
 _PIVOT_THRESHOLD = 0.01

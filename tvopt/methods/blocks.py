@@ -12,8 +12,8 @@ from tvopt.compiler.keys import key_of
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.functions import LINEAR, ZERO
+from tvopt.methods.base import Misfit
 from tvopt.methods.choosing import closed_split
-from tvopt.methods.splitting import Misfit
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.stages import UNDECIDED, Sources, find_sources

@@ -9,11 +9,10 @@ import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.control import skip_if_at_most
-from tvopt.engine.kernel import Floats, kernel
-from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, unless
 from tvopt.errors import MethodError
 from tvopt.functions import BALL2
+from tvopt.jit.kernel import Floats, indices, kernel
 from tvopt.model.values import Alarm
 from tvopt.packing import Array
 

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from tvopt.methods.options import MethodOptions, is_real
+from tvopt import checks
+from tvopt.methods.options import MethodOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class Exact(MethodOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        is_fraction = self.accuracy is not None and is_real(self.accuracy, 0, 1)
+        is_fraction = checks.within(self.accuracy, 0, 1)
         self._check("accuracy", is_fraction, "a number between 0 and 1, such as 1e-6")
-        is_duration = is_real(self.deadline, 0, math.inf)
+        is_duration = checks.none_or_within(self.deadline, 0, math.inf)
         self._check("deadline", is_duration, "None or a positive number of seconds")

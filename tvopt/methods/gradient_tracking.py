@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from tvopt.methods.options import Method
-from tvopt.methods.splitting import Misfit, Splitting
+from tvopt.methods.base import Method, Misfit, Splitting
 from tvopt.model.model import Model
 
 

@@ -1,27 +1,49 @@
-"""The one driver of all methods: relax, bound, and repeat within a sample."""
+"""What all running methods do with their operator: relax, bound, and repeat within a sample."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from tvopt.engine.control import jump, skip_if_done
 from tvopt.engine.tape import Stage
-from tvopt.engine.vector import Vector, assign
-from tvopt.methods.options import Method
-from tvopt.methods.splitting import Outcome, Recursion, Tuning
+from tvopt.engine.vector import Vector, assign, number
+from tvopt.methods.base import Recursion
+from tvopt.methods.options import StepOptions
+from tvopt.methods.steps import Steps
+from tvopt.oracles.solution import Solution
+
+
+class Operator(NamedTuple):
+    """A recursion, and the steps that it was traced with."""
+
+    recursion: Recursion
+    steps: Steps
+
+
+class Outcome(NamedTuple):
+    """A sample's last step went from `before` to `state`, by way of `image` before the bound."""
+
+    before: Vector
+    shadow_before: Vector
+    image: Vector
+    state: Vector
+    shadow: Solution
+    solved: Solution
+    residual: Vector
+    taken: Vector  # the number of steps
 
 
 def iterate(
-    recursion: Recursion,
-    state: Vector,
-    shadow: Vector,
-    method: Method,
-    tuning: Tuning,
-    stage: Stage,
+    operator: Operator, state: Vector, shadow: Vector, method: StepOptions, stage: Stage
 ) -> Outcome:
     """Traces s ← Π(s + relaxation · (T(s) − s)), `method.iterations` times or until `tol`."""
-    count, relaxation = Vector(np.ones(1)), recursion.relaxation(tuning)
+    recursion, steps = operator
+    relaxation = steps.relaxation
+    count = number(1.0)
     if method.iterations > 1:
         state, shadow, count = (_copy(each, stage) for each in (state, shadow, Vector.zeros(1)))
-    state, mark = state.stored(), stage.mark()
+    state.stored()
+    mark = stage.mark()
 
     image, solved = recursion.advance(state, shadow)
     image = state + relaxation * (image - state)
@@ -32,13 +54,11 @@ def iterate(
 
     if method.iterations > 1:
         # The tolerance is in the method's own norm, where no entry hides another.
-        weights = 1.0 if method.tol is None else recursion.weights(tuning).sqrt()
+        weights = 1.0 if method.tol is None else steps.weights.sqrt()
         size = following * weights
         change = residual if method.tol is None else size.distance(state * weights) / relaxation
         tol = -1.0 if method.tol is None else float(method.tol)
-        with stage.guarded(
-            skip_if_done, count.view, method.iterations, change.view, size.view, tol
-        ):
+        with stage.guarded(skip_if_done, count, method.iterations, change, size, tol):
             assign(state, following, stage)
             assign(shadow, next_shadow.x, stage)
             stage.loop(mark - 1, jump)

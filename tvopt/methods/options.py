@@ -6,15 +6,11 @@ import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
-from tvopt.errors import MethodError
+from tvopt import checks
 from tvopt.methods.bounds import Ball, Box
 from tvopt.methods.horizon import Axes
-
-if TYPE_CHECKING:
-    from tvopt.methods.splitting import Splitting
-    from tvopt.model.model import Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +30,12 @@ class MethodOptions:
             object.__setattr__(self, "shift", Axes(self.shift) or None)
 
     def _check(self, option: str, holds: bool, expected: str) -> None:
-        if not holds:
-            raise MethodError(
-                f"{type(self).__name__}: `{option}` must be {expected}, "
-                f"not {getattr(self, option)!r}."
-            )
+        checks.require(holds, option, expected, getattr(self, option), type(self).__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(MethodOptions):
-    """The base of the six running methods.
+class StepOptions(MethodOptions):
+    """The options of every running method.
 
     Attributes:
         step: λ. None tunes it, and allows rescaling and relaxation. A number gives the
@@ -66,13 +58,19 @@ class Method(MethodOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check("step", is_real(self.step, 0, math.inf), "None or a positive number")
-        self._check("iterations", _is_whole(self.iterations, 1, 2**53), "a whole number from 1")
         self._check(
-            "tol", self.tol == 0 or is_real(self.tol, 0, math.inf), "None or a positive number"
+            "step", checks.none_or_within(self.step, 0, math.inf), "None or a positive number"
         )
-        self._check("relaxation", is_real(self.relaxation, 0, 2), "None or between 0 and 2")
-        self._check("predict", _is_whole(self.predict, 0, 2), "0, 1 or 2")
+        self._check("iterations", checks.whole(self.iterations, 1, 2**53), "a whole number from 1")
+        self._check(
+            "tol",
+            self.tol == 0 or checks.none_or_within(self.tol, 0, math.inf),
+            "None or a positive number",
+        )
+        self._check(
+            "relaxation", checks.none_or_within(self.relaxation, 0, 2), "None or between 0 and 2"
+        )
+        self._check("predict", checks.whole(self.predict, 0, 2), "0, 1 or 2")
         kinds = " or ".join(["None, a tvopt.Ball", "a tvopt.Box", *map(repr, self._named_bounds)])
         named = isinstance(self.bound, str) and self.bound in self._named_bounds
         self._check("bound", named or isinstance(self.bound, Ball | Box | None), kinds)
@@ -81,9 +79,6 @@ class Method(MethodOptions):
         """Stores a list of CVXPY objects, or a single one, as a tuple."""
         if getattr(self, option) is not None:
             object.__setattr__(self, option, as_tuple(getattr(self, option)))
-
-    def _split(self, model: "Model") -> "Splitting":
-        raise MethodError("`Method` is only a base class. Use one of the six methods.")
 
 
 class _Objects(tuple[Any, ...]):
@@ -125,17 +120,3 @@ def settings_of(method: MethodOptions) -> dict[str, Any]:
 
 def _text(value: Any) -> str:
     return f"[{', '.join(map(_text, value))}]" if isinstance(value, tuple) else str(value)[:200]
-
-
-def is_real(value: Any, low: float, high: float) -> bool:
-    if value is None:
-        return True
-    return (
-        isinstance(value, numbers.Real)
-        and not isinstance(value, bool)
-        and low < float(value) < high
-    )
-
-
-def _is_whole(value: Any, low: int, high: int) -> bool:
-    return isinstance(value, numbers.Integral) and low <= int(value) <= high

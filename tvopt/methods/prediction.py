@@ -14,9 +14,9 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, kernel, routine
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
+from tvopt.jit.kernel import Floats, kernel, routine
 from tvopt.packing import Array
 
 # The predictor's few numbers. The last three are pairs, with one for each order.

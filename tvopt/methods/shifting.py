@@ -9,12 +9,11 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
-from tvopt.engine.products import indices
 from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions.arithmetic import clip, scale, squared_distance
+from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
 from tvopt.packing import Array
 
 # The entries of a guard's record.

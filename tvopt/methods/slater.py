@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from tvopt.engine.control import Halt
-from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.vector import Out, Vector, apply, assign, concatenate
 from tvopt.errors import MethodError
 from tvopt.functions import LINEAR, NONPOS
+from tvopt.jit.kernel import Floats, kernel
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms

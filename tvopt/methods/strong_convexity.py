@@ -5,7 +5,7 @@ import numpy as np
 from tvopt.engine.control import halt, skip_if_at_most
 from tvopt.engine.vector import unless
 from tvopt.errors import MethodError
-from tvopt.methods.splitting import Misfit
+from tvopt.methods.base import Misfit
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values

@@ -2,7 +2,7 @@
 
 import math
 
-from tvopt.engine.kernel import Floats, Grid, kernel
+from tvopt.jit.kernel import Floats, Grid, kernel
 from tvopt.linalg.lapack import cholesky
 
 

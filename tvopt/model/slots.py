@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.engine.products import indices
 from tvopt.engine.program import Action, Instruction
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.model.affine import OFFSET, ONE, Affine
 from tvopt.model.indexing import label_distinct
 from tvopt.packing import Array, Packing

@@ -8,11 +8,11 @@ import numpy as np
 
 from tvopt.engine.control import halt, skip_if_within
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.products import indices
 from tvopt.engine.program import View
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Cell, Vector, unless
 from tvopt.errors import SignalError, TrackingWarning
+from tvopt.jit.kernel import indices
 from tvopt.linalg.maps import Map
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model

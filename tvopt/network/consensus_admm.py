@@ -3,7 +3,8 @@
 import numpy as np
 
 from tvopt.engine.vector import Vector
-from tvopt.methods.splitting import Point, Tuning
+from tvopt.methods.states import Point
+from tvopt.methods.steps import Tuning
 from tvopt.model.affine import Affine
 from tvopt.model.values import Values
 from tvopt.network.layout import Agent

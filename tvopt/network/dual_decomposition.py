@@ -7,9 +7,10 @@ from tvopt.engine.control import Halt
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.linalg.spectrum import extreme_eigenvalues
-from tvopt.methods.gradient_steps import gradient_step
-from tvopt.methods.options import Method
-from tvopt.methods.splitting import Misfit, Point, Tuning
+from tvopt.methods.base import Misfit
+from tvopt.methods.options import StepOptions
+from tvopt.methods.states import Point
+from tvopt.methods.steps import Tuning
 from tvopt.methods.strong_convexity import check_variables, quadratic_hessian, strong_curvature
 from tvopt.model.affine import Affine
 from tvopt.model.values import Values
@@ -18,6 +19,7 @@ from tvopt.network.protocol import LocalStep, SharedMultipliers
 from tvopt.oracles.curvature import Curvature
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.packing import Array
+from tvopt.tuning.gradient_steps import gradient_step
 
 _TUNED_STEP = 1.8  # over a bound on the dual's curvature; below 2 is safe
 
@@ -33,7 +35,7 @@ class DualDecomposition(SharedMultipliers):
     step_in_words = "λ follows, on each link and at each sample, the curvature at its two ends"
     state_name = "p"
 
-    def __init__(self, method: Method, layout: Layout) -> None:
+    def __init__(self, method: StepOptions, layout: Layout) -> None:
         super().__init__(method, layout)
         for agent in layout.agents:
             if len(agent.columns):

@@ -7,7 +7,7 @@ import numpy as np
 
 from tvopt.errors import MethodError
 from tvopt.methods.options import name_of
-from tvopt.methods.splitting import Tuning
+from tvopt.methods.steps import Tuning
 from tvopt.network.consensus_admm import ConsensusADMM
 from tvopt.network.graph import named
 from tvopt.network.layout import Layout
@@ -17,8 +17,8 @@ from tvopt.network.protocols import PROTOCOLS, protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.oracles.structure import Route
 from tvopt.results.lookup import listed
+from tvopt.signals.inputs import Inputs
 from tvopt.tracking.explanation import ROUTES, Explanation, describe_options, render
-from tvopt.tracking.inputs import Inputs
 
 
 def explain(

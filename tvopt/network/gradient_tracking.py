@@ -12,14 +12,16 @@ import numpy as np
 from tvopt.engine.vector import Vector, concatenate
 from tvopt.errors import MethodError
 from tvopt.methods.forward_backward import PrimalRecursion, PrimalSplitting, smooth_and_rest
-from tvopt.methods.options import Method
-from tvopt.methods.splitting import Point, Tuning
+from tvopt.methods.options import StepOptions
+from tvopt.methods.states import Point
+from tvopt.methods.steps import Tuning
 from tvopt.model.values import Values
 from tvopt.network.layout import Agent, Layout
 from tvopt.network.protocol import LocalStep, SharedMultipliers
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
+from tvopt.tuning.forward_backward import PrimalTuner
 
 
 class NIDS(SharedMultipliers):
@@ -43,10 +45,10 @@ class NIDS(SharedMultipliers):
         "outages": "its steps are safe on a fixed graph, and can diverge when links come and go",
     }
 
-    def __init__(self, method: Method, layout: Layout) -> None:
+    def __init__(self, method: StepOptions, layout: Layout) -> None:
         super().__init__(method, layout)
         self.primal_unknowns = layout.unknowns
-        self._splittings = {}
+        self._tuners = {}
         for agent, model in zip(layout.agents, layout.models, strict=True):
             own = PrimalSplitting(method, agent.model, *smooth_and_rest(agent.model))
             if own.needs_inner_solve:
@@ -55,7 +57,7 @@ class NIDS(SharedMultipliers):
                     f"gradient_tracking does not fit: in agent {agent.name!r}, the prox of {terms} "
                     "has no closed form, and these agents solve no subproblem. Use admm."
                 )
-            self._splittings[agent.name] = own
+            self._tuners[agent.name] = PrimalTuner(own)
 
     @property
     def state_size(self) -> int:
@@ -66,10 +68,13 @@ class NIDS(SharedMultipliers):
         return np.concatenate([super().entries_of(agent), len(self.keepers) + copies])
 
     def minimizer(self, agent: Agent, tuning: Tuning) -> Minimizer:
-        return self._splittings[agent.name].g
+        return self._tuners[agent.name].splitting.g
 
     def local_step(self, agent: Agent, values: Values, state: Vector, tuning: Tuning) -> LocalStep:
-        own = PrimalRecursion(self._splittings[agent.name], values, self._own(agent, tuning))
+        tuner = self._tuners[agent.name]
+        own = PrimalRecursion(
+            tuner.splitting, values, tuner.trace_steps(values, self._own(agent, tuning))
+        )
         prox, gradient, steps = own.prox, own.f.gradient, own.steps
         p, x = state[: len(agent.columns)], state[len(agent.columns) :]
         gradient_at_x = gradient(x)
@@ -105,14 +110,16 @@ class NIDS(SharedMultipliers):
         scales = tuning.metric[len(self.keepers) :][agent.copies]
         if self.method.step is not None:
             return Tuning(np.ones(len(scales)), float(self.method.step))
-        return Tuning(scales, None if self._splittings[agent.name].is_curved else 1.0)
+        return Tuning(scales, None if self._tuners[agent.name].is_curved else 1.0)
 
     def _scales(self, theta: Array) -> Array:
         """An agent with no curvature takes the geometric mean of its curved neighbours' scales."""
         layout = self.layout
-        pairs = [(agent, self._splittings[agent.name]) for agent in layout.agents]
+        pairs = [(agent, self._tuners[agent.name]) for agent in layout.agents]
         scales = np.concatenate([own.tune(agent.theta(theta)).metric for agent, own in pairs])
-        is_curved = np.concatenate([np.full(own.state_size, own.is_curved) for _, own in pairs])
+        is_curved = np.concatenate(
+            [np.full(own.model.user_size, own.is_curved) for _, own in pairs]
+        )
 
         across = layout.port_copies[layout.opposite]
         counts = np.bincount(layout.port_copies, is_curved[across], len(scales))

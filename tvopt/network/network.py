@@ -10,21 +10,22 @@ import cvxpy as cp
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.trees import add_up
 from tvopt.errors import ModelError
-from tvopt.methods.options import Method
-from tvopt.methods.registry import Plan, as_method
+from tvopt.methods.base import Method
+from tvopt.methods.registry import as_method
 from tvopt.network.cluster import Connection
 from tvopt.network.graph import find_channels
 from tvopt.network.layout import Layout
 from tvopt.network.links import Links, OutageFunction
+from tvopt.network.plan import network_plan
 from tvopt.network.protocols import protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.network.tracker import NetworkDriver, NetworkTracker
 from tvopt.problem import Problem
 from tvopt.results.copies import label_of
 from tvopt.results.run import Run
+from tvopt.signals.inputs import Inputs
 from tvopt.signals.table import Table
 from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.inputs import Inputs
 
 _WHY_ADMM = "it fits any convex agents, is safe with any step, and bears imperfect links"
 
@@ -138,7 +139,7 @@ class Network:
         links = links.seeded()
         protocol = protocol_of(method, self._layout, links)
         splitting = NetworkSplitting(protocol, links, Connection(client))
-        plan = Plan(splitting, _WHY_ADMM if as_method(method) is None else "")
+        plan = network_plan(splitting, _WHY_ADMM if as_method(method) is None else "")
         driver = NetworkDriver(self._central._source, self._central._model, inputs, plan, start)
         driver.settings |= {"agents": len(self._agents), **links.settings}
         return driver

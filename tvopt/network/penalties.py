@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 
-from tvopt.methods.scaling import stiffness
 from tvopt.model.values import Values
 from tvopt.network.graph import Channel
 from tvopt.network.layout import Agent, Layout
 from tvopt.oracles.smooth import Smooth, is_smooth
 from tvopt.packing import Array
+from tvopt.tuning.scaling import stiffness
 
 _DENSE_LIMIT = 200  # agents
 

@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from tvopt.engine.vector import Vector
-from tvopt.methods.options import Method
-from tvopt.methods.splitting import Point, Tuning
+from tvopt.methods.options import StepOptions
+from tvopt.methods.states import Point
+from tvopt.methods.steps import Tuning
 from tvopt.model.values import Values
 from tvopt.network.layout import Agent, Layout
 from tvopt.oracles.minimizer import Minimizer
@@ -48,7 +49,7 @@ class Protocol(ABC):
     state_name: ClassVar[str]
     message_parts: ClassVar[int]
 
-    def __init__(self, method: Method, layout: Layout) -> None:
+    def __init__(self, method: StepOptions, layout: Layout) -> None:
         self.method = method
         self.layout = layout
         self.keepers: Array = np.arange(len(layout.opposite))
@@ -110,7 +111,7 @@ class SharedMultipliers(Protocol):
         "and the error grows without bound",
     }
 
-    def __init__(self, method: Method, layout: Layout) -> None:
+    def __init__(self, method: StepOptions, layout: Layout) -> None:
         super().__init__(method, layout)
         ports = np.arange(len(layout.opposite))
         self.keepers = np.flatnonzero(layout.sides > 0)

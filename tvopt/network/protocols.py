@@ -6,10 +6,11 @@ import numpy as np
 
 from tvopt.errors import MethodError
 from tvopt.methods.admm import ADMM
+from tvopt.methods.base import Method
 from tvopt.methods.bounds import Box
 from tvopt.methods.dual_ascent import DualAscent
 from tvopt.methods.gradient_tracking import GradientTracking
-from tvopt.methods.options import Method, name_of
+from tvopt.methods.options import name_of
 from tvopt.methods.registry import as_method
 from tvopt.network.consensus_admm import ConsensusADMM
 from tvopt.network.dual_decomposition import DualDecomposition

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.products import indices
 from tvopt.engine.program import Instruction, View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Cell, Vector, assign
+from tvopt.jit.kernel import indices
 from tvopt.network.layout import joined
 from tvopt.packing import Array
 

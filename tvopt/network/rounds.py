@@ -1,21 +1,19 @@
 """A network as one more splitting of the centralized problem, whose step is a round of messages."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tvopt.engine.products import indices
-from tvopt.engine.vector import Out, Vector, apply, apply_many
+from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions import BALL2
+from tvopt.jit.kernel import indices
+from tvopt.methods.base import Recursion, Splitting
 from tvopt.methods.bounds import Ball
-from tvopt.methods.options import Method
-from tvopt.methods.rates import number
-from tvopt.methods.splitting import Point, Recursion, Splitting, Tuning
+from tvopt.methods.options import StepOptions
+from tvopt.methods.steps import Steps, Tuning
 from tvopt.model.values import Values
-from tvopt.network.agreement import solve_with_agreement
 from tvopt.network.cluster import Cluster, Connection
 from tvopt.network.layout import Agent
 from tvopt.network.links import Links
@@ -24,7 +22,6 @@ from tvopt.network.team import Team
 from tvopt.network.transmission import Transmission
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
-from tvopt.packing import Array
 
 
 class Round(Recursion):
@@ -40,7 +37,6 @@ class Round(Recursion):
         self.protocol = splitting.protocol
         self.layout = splitting.protocol.layout
         self.values = values
-        self.step = number(tuning.step or math.nan)
         self.entry_links = self.layout.links[self.protocol.keepers]
 
         def make_team(agents: Sequence[Agent], alarm: Any) -> Team:
@@ -80,7 +76,7 @@ class Round(Recursion):
         heard = [part[spoken[self.layout.opposite[keepers]]] for part in message]
         return self.protocol.change(of_links, sent, heard).stored()
 
-    def confine(self, state: Vector, method: Method) -> Vector:
+    def confine(self, state: Vector, method: StepOptions) -> Vector:
         """A ball holds each link's part of the state, so that projecting needs no other agent."""
         if not isinstance(method.bound, Ball) or not len(state):
             return super().confine(state, method) if len(state) else state
@@ -96,8 +92,6 @@ class Round(Recursion):
 
 
 class NetworkSplitting(Splitting):
-    contracts_if = "the curvature of the whole problem is known"
-
     def __init__(self, protocol: Protocol, links: Links, connection: Connection) -> None:
         super().__init__(protocol.method, protocol.layout.central)
         self.protocol = protocol
@@ -112,31 +106,5 @@ class NetworkSplitting(Splitting):
         tuning = Tuning(np.ones(self.state_size), 1.0)
         return tuple(self.protocol.minimizer(each, tuning) for each in self.protocol.layout.agents)
 
-    @property
-    def obstacle(self) -> str:
-        return "each agent knows only its own"
-
-    def tune(self, theta: Array) -> Tuning:
-        return self.protocol.tune(theta)
-
-    def _tune(self, values: Values) -> Tuning:
-        return self.tune(values.theta)
-
-    def trace(self, values: Values, tuning: Tuning) -> Round:
-        return Round(self, values, tuning)
-
-    def point_at(self, x: Array, duals: Array, values: Values) -> Point:
-        protocol = self.protocol
-        return Point(x[protocol.primal_unknowns], np.zeros(len(protocol.entries)))
-
-    def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
-        layout = self.protocol.layout
-        outs = Out(self.model.user_size), Out(len(layout.opposite))
-        x, multipliers = apply_many(solve_with_agreement, *outs, layout, values.parameters())
-        return x[self.protocol.primal_unknowns], multipliers, x
-
-    def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
-        return self.protocol.encode(point, tuning), np.zeros(0)
-
-    def decode(self, state: Array, shadow: Array, tuning: Tuning, values: Values) -> Point:
-        return self.protocol.decode(state, tuning)
+    def recursion(self, values: Values, steps: Steps) -> Round:
+        return Round(self, values, steps.tuning)

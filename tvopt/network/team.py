@@ -8,11 +8,11 @@ import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.control import Halt
-from tvopt.engine.kernel import Kernel
 from tvopt.engine.program import Instruction, Memory, View
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Cell, Vector, assign
-from tvopt.methods.splitting import Tuning
+from tvopt.jit.kernel import Kernel
+from tvopt.methods.steps import Tuning
 from tvopt.model.values import Values
 from tvopt.network.arena import compacted
 from tvopt.network.layout import Agent, joined, models_of

@@ -9,45 +9,48 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.certify.certifier import Certifier
 from tvopt.engine.control import store_entries
-from tvopt.engine.products import indices
 from tvopt.engine.program import Instruction, View
 from tvopt.engine.vector import Vector
-from tvopt.methods.splitting import Outcome, Recursion
+from tvopt.guarantees.certifier import Certifier
+from tvopt.jit.kernel import indices
+from tvopt.methods.base import Recursion
+from tvopt.methods.iteration import Outcome
 from tvopt.model.values import Values
 from tvopt.network.cluster import Connection
 from tvopt.network.consensus_admm import ConsensusADMM
 from tvopt.network.explanation import explain
 from tvopt.network.layout import Layout, joined, models_of
 from tvopt.network.outages import Outages
+from tvopt.network.plan import network_plan
 from tvopt.network.rounds import NetworkSplitting, Round
 from tvopt.packing import Array, Field
+from tvopt.results.certificate import Certificate, Facts
 from tvopt.results.copies import Copies, label_of
 from tvopt.results.run import Run
+from tvopt.signals.inputs import Inputs, Samples
 from tvopt.signals.times import Times
-from tvopt.theory.certificate import Certificate, Facts
+from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.inputs import Samples
+from tvopt.tracking.input_writer import InputWriter
 from tvopt.tracking.pacing import check_memory
-from tvopt.tracking.running import Runner
+from tvopt.tracking.run_loop import RunLoop
 from tvopt.tracking.running_driver import RunningDriver
-from tvopt.tracking.running_stepper import RunningStepper
-from tvopt.tracking.stepper import Stepper
+from tvopt.tracking.running_sample import RunningSample
 from tvopt.tracking.tracker import Tracker
 
 _MOST_MERGED = 32  # so that a chunk of their samples stays in the cache while it is joined
 
 
-class NetworkStepper(RunningStepper):
+class NetworkSample(RunningSample):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.columns |= self._counts
         del self.metrics["error_bound"]
 
-    def inherit(self, former: Stepper) -> None:
+    def inherit(self, former: CompiledSample) -> None:
         super().inherit(former)
-        assert isinstance(former, NetworkStepper)
+        assert isinstance(former, NetworkSample)
         self.copies.array[:], self.rounds.array[:] = former.copies.array, former.rounds.array
 
     def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
@@ -61,16 +64,16 @@ class NetworkStepper(RunningStepper):
         change = self.tuning.relaxation * (recursion.ideal - outcome.before)
         return recursion.confine(outcome.before + change, self.splitting.method)
 
-    def _guarantees(
+    def _further_updates(
         self, recursion: Recursion, outcome: Outcome, values: Values
     ) -> Iterator[tuple[Vector, Vector]]:
-        yield from super()._guarantees(recursion, outcome, values)
+        yield from super()._further_updates(recursion, outcome, values)
         assert isinstance(recursion, Round)
         layout, stage = recursion.layout, values.tape.iteration
         transmission = recursion.transmission
         counts = {
             "disagreement": recursion.copies.distance(recursion.mean[layout.unknowns]),
-            "messages": outcome.steps * float(layout.link_count),
+            "messages": outcome.taken * float(layout.link_count),
             "messages_lost": transmission.lost,
         }
         kept = {name: Vector.variable(np.zeros(1), stage) for name in counts}
@@ -86,9 +89,31 @@ class NetworkStepper(RunningStepper):
             yield self.rounds, transmission.rounds
 
 
+class _OutageWriter(InputWriter):
+    """Also writes which links are up."""
+
+    def __init__(self, inputs: Inputs, compiled: NetworkSample, outages: Outages) -> None:
+        super().__init__(inputs, compiled)
+        self._is_up = compiled.is_up.array
+        self._outages = outages
+
+    def write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
+        is_written = super().write(t, values)
+        if is_written:
+            self._write_links(t)
+        return is_written
+
+    def write_whole(self, t: Any, theta: Array) -> None:
+        super().write_whole(t, theta)
+        self._write_links(t)
+
+    def _write_links(self, t: Any) -> None:
+        self._is_up[:] = self._outages.links_up(Times.one(t).at(0))
+
+
 class NetworkDriver(RunningDriver):
     splitting: NetworkSplitting
-    stepper_type = NetworkStepper
+    sample_type = NetworkSample
 
     @property
     def layout(self) -> Layout:
@@ -101,9 +126,9 @@ class NetworkDriver(RunningDriver):
 
     @property
     def copies(self) -> Array:
-        stepper = self.stepper
-        if isinstance(stepper, NetworkStepper):
-            return stepper.copies.array
+        compiled = self.compiled
+        if isinstance(compiled, NetworkSample):
+            return compiled.copies.array
         return self.x[self.layout.unknowns]
 
     def shared(self) -> dict[int, Any]:
@@ -123,11 +148,17 @@ class NetworkDriver(RunningDriver):
         self.review_due = sys.maxsize
 
     def explainer(self) -> Callable[[], Explanation]:
-        tuning = None if self.stepper is None else self.stepper.tuning
+        tuning = None if self.compiled is None else self.compiled.tuning
         return functools.partial(explain, self.splitting, self.inputs, self.plan.reason, tuning)
 
+    def _new_writer(self) -> InputWriter:
+        if self.outages is None:
+            return super()._new_writer()
+        assert isinstance(self.compiled, NetworkSample)
+        return _OutageWriter(self.inputs, self.compiled, self.outages)
 
-class NetworkRunner(Runner):
+
+class NetworkRunLoop(RunLoop):
     driver: NetworkDriver
 
     def __init__(self, driver: NetworkDriver, times: Times, **options: Any) -> None:
@@ -148,17 +179,17 @@ class NetworkRunner(Runner):
         if error is not None:
             raise error
 
-    def _loads(self, stepper: Stepper, samples: Samples) -> list[tuple[View, Array]]:
-        assert isinstance(stepper, NetworkStepper)
-        loads = list(_merged(super()._loads(stepper, samples)))
+    def _loads(self, compiled: CompiledSample, samples: Samples) -> list[tuple[View, Array]]:
+        assert isinstance(compiled, NetworkSample)
+        loads = list(_merged(super()._loads(compiled, samples)))
         if self.driver.outages is not None:
-            loads.append((stepper.is_up.view, self._is_up))
+            loads.append((compiled.is_up.view, self._is_up))
         return loads
 
-    def _recorders(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
-        assert isinstance(stepper, NetworkStepper)
-        copies = self._copies[rows], cursor, stepper.copies.view, indices(self._columns)
-        return [*super()._recorders(stepper, rows, cursor), Instruction(store_entries, *copies)]
+    def _recorders(self, compiled: CompiledSample, rows: slice, cursor: Array) -> list[Instruction]:
+        assert isinstance(compiled, NetworkSample)
+        copies = self._copies[rows], cursor, compiled.copies.view, indices(self._columns)
+        return [*super()._recorders(compiled, rows, cursor), Instruction(store_entries, *copies)]
 
     def _result(self) -> Run:
         run = super()._result()
@@ -172,7 +203,7 @@ class NetworkTracker(Tracker):
     """A running method on a network, made by `Network.tracker`."""
 
     _driver: NetworkDriver
-    _runner_type = NetworkRunner
+    _loop_type = NetworkRunLoop
 
     @property
     def disagreement(self) -> float | None:
@@ -186,22 +217,6 @@ class NetworkTracker(Tracker):
             return agreed
         copies = Copies(self._starts, self._driver.copies)
         return copies.read(self._field(variable), self._driver.model.variables, agent)
-
-    def _write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
-        is_written = super()._write(t, values)
-        if is_written:
-            self._write_outages(t)
-        return is_written
-
-    def _write_slowly(self, t: Any, values: Mapping[Any, Any] | None) -> None:
-        super()._write_slowly(t, values)
-        self._write_outages(t)
-
-    def _write_outages(self, t: Any) -> None:
-        outages, stepper = self._driver.outages, self._driver.stepper
-        assert isinstance(stepper, NetworkStepper)
-        if outages is not None:
-            stepper.is_up.array[:] = outages.links_up(Times.one(t).at(0))
 
     @functools.cached_property
     def _starts(self) -> dict[str, dict[int, int]]:
@@ -225,7 +240,7 @@ def _merged(entries: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
 
 def _for_network(certifier: Certifier) -> Callable[[], Certificate]:
     """A certificate is worked out in this process, since the cluster may be gone by then."""
-    splitting = certifier.splitting
+    splitting = certifier.analysis.splitting
     assert isinstance(splitting, NetworkSplitting)
     if splitting.links.imperfections:
         reason = "Imperfect links change the operator, and the theorems are about a given one."
@@ -233,7 +248,7 @@ def _for_network(certifier: Certifier) -> Callable[[], Certificate]:
         reason = "Only consensus ADMM has one: no agent knows the curvature of the whole problem."
     else:
         local = NetworkSplitting(splitting.protocol, splitting.links, Connection())
-        return replace(certifier, splitting=local)
+        return replace(certifier, analysis=network_plan(local).analysis)
     return functools.partial(Certificate, Facts(None, reason), certifier.times, {})
 
 

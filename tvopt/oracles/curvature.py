@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt.engine.control import skip_if_at_most
-from tvopt.engine.kernel import Floats, Grid, kernel
 from tvopt.engine.vector import Out, Vector, apply, assign, concatenate, stage_of
+from tvopt.jit.kernel import Floats, Grid, kernel
 from tvopt.linalg.eigen import eigenvalues
 from tvopt.linalg.lapack import syrk
 from tvopt.linalg.spectrum import ROUNDING, extreme_eigenvalues

@@ -6,10 +6,9 @@ import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.control import skip_if_at_most
-from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, apply_many, unless
 from tvopt.functions import BALL1, NORM2, NORM_INF
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.model.terms import NOWHERE, Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.structure import Role, linear_rows

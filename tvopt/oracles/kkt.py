@@ -9,9 +9,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from tvopt.engine.control import jump, skip_if_at_most, skip_if_equal
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply, assign, concatenate, unless
+from tvopt.jit.kernel import Floats, Grid, Indices, kernel
 from tvopt.linalg import ldl, triangular
 from tvopt.linalg.lapack import sytrf, sytrs
 from tvopt.linalg.maps import DENSE_ENTRY, SPARSE_ENTRY, Map

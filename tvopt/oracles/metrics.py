@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.vector import Out, Vector, apply, concatenate
 from tvopt.functions import NEG_ENTR, NEG_LOG, NONPOS, PRODUCT, SQUARE
+from tvopt.jit.kernel import Floats, kernel
 from tvopt.model.model import Valuation
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values

@@ -3,11 +3,10 @@
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.engine.products import indices
 from tvopt.engine.vector import Out, Vector, apply, apply_many
 from tvopt.functions import ABS, HINGE, NEG_ENTR, NEG_LOG
 from tvopt.functions.separable import knapsack, nearest_slope, prox_kink, prox_kinks
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.model.rows import directions
 from tvopt.model.terms import NOWHERE, Term, Terms
 from tvopt.model.values import Values

@@ -163,3 +163,9 @@ class Smooth:
                 shape = self.size, self.size
                 return Matrix(first, second, half, shape) + Matrix(second, first, half, shape)
         return Hessian.zero(self.size).explicit
+
+
+def row_gram(A: Matrix, scale: Array, metric: Array) -> Hessian:
+    """ÃÃᵀ for Ã = diag(√metric)·A·diag(scale): its eigenvalues are the σ²."""
+    columns = Matrix(A.columns, A.rows, A.values, (len(scale), A.shape[0]))
+    return Hessian.gram(columns, Vector(scale**2)).scaled(np.sqrt(metric))

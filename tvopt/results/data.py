@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from tvopt.packing import Array, Field
+from tvopt.results.certificate import Certificate
 from tvopt.results.copies import Copies
 from tvopt.signals.times import Times
-from tvopt.theory.certificate import Certificate
 
 
 class RunData:

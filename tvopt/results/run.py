@@ -12,10 +12,10 @@ from tvopt.compiler.notation import describe
 from tvopt.errors import Error, ModelError
 from tvopt.packing import Array, Field
 from tvopt.results import plots, storage, tables
+from tvopt.results.certificate import Certificate
 from tvopt.results.data import RunData
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.times import NUMBERS
-from tvopt.theory.certificate import Certificate
 
 
 class Run(RunData):

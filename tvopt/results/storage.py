@@ -16,12 +16,12 @@ import numpy as np
 
 from tvopt.errors import Error
 from tvopt.packing import Array, Field, Packing
+from tvopt.results.certificate import GUARANTEES, Certificate, Facts
 from tvopt.results.copies import Copies
 from tvopt.results.data import RunData
 from tvopt.results.files import replacing
 from tvopt.results.lookup import FOREIGN
 from tvopt.signals.times import AWARE, Times
-from tvopt.theory.certificate import GUARANTEES, Certificate, Facts
 
 FORMAT, VERSION = "tvopt.run", 1
 

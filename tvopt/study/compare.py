@@ -9,11 +9,11 @@ from tvopt.methods.registry import as_method
 from tvopt.network.links import Links, OutageFunction
 from tvopt.network.network import Network
 from tvopt.problem import Problem
+from tvopt.progress import progress_bar
 from tvopt.study.case import Case, Label, labels_of, reason_of, title_of
 from tvopt.study.shelves import MemoryShelf
 from tvopt.study.study import Study
 from tvopt.study.trial import Options, Trial, held_warnings
-from tvopt.tracking.pacing import progress_bar
 
 
 def compare(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tvopt.network.links import Links, OutageFunction
+from tvopt.progress import progress_bar
 from tvopt.study.case import Case, reason_of, title_of
 from tvopt.study.digest import digest
 from tvopt.study.folder import Folder, Record, name_of
@@ -16,7 +17,6 @@ from tvopt.study.job import Job
 from tvopt.study.study import Study
 from tvopt.study.trial import Options
 from tvopt.study.workers import check_workers, run_cases
-from tvopt.tracking.pacing import progress_bar
 
 
 def sweep(

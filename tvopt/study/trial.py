@@ -18,9 +18,10 @@ from tvopt.methods.options import MethodOptions, options_of
 from tvopt.model.model import Model
 from tvopt.network.links import Links
 from tvopt.network.network import Network
-from tvopt.network.tracker import NetworkRunner
+from tvopt.network.tracker import NetworkRunLoop
 from tvopt.packing import Array
 from tvopt.problem import Problem
+from tvopt.progress import progress_bar
 from tvopt.results.run import Run
 from tvopt.signals.times import Times
 from tvopt.study.digest import digest
@@ -28,9 +29,9 @@ from tvopt.study.references import SharedSnapshots, needed_rows
 from tvopt.study.shelves import Shelf
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.drivers import driver_for
-from tvopt.tracking.pacing import check_memory, progress_bar
+from tvopt.tracking.pacing import check_memory
 from tvopt.tracking.record import sheets
-from tvopt.tracking.running import Runner, check_reference
+from tvopt.tracking.run_loop import RunLoop, check_reference
 
 # Dask may run several tasks in one process, and `catch_warnings` is not safe in threads.
 _ONE_CASE_AT_A_TIME = threading.RLock()
@@ -121,8 +122,8 @@ class Trial:
 
     def run(self, driver: Driver) -> Run:
         options = self.options
-        runner_type: type[Runner] = NetworkRunner if self._network else Runner
-        runner = runner_type(
+        loop_type: type[RunLoop] = NetworkRunLoop if self._network else RunLoop
+        loop = loop_type(
             driver,
             self.times,
             reference=options.reference,
@@ -130,7 +131,7 @@ class Trial:
             samples=self._samples,
             snapshots=self._snapshots,
         )
-        run = runner.run(progress=False)
+        run = loop.run(progress=False)
         is_worthwhile = options.reference == 1 and driver.may_contract
         if is_worthwhile if options.certify is None else options.certify:
             run.certificate()

@@ -11,9 +11,9 @@ from tvopt.compiler.changes import ValueRecord
 from tvopt.compiler.leaves import value_of
 from tvopt.errors import SignalError, TrackingWarning
 from tvopt.packing import Array
+from tvopt.signals.inputs import LENDING_VALUES
 from tvopt.signals.values import Feed
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.inputs import LENDING_VALUES
 
 _LONGEST_WAIT = 4096  # samples
 
@@ -47,7 +47,7 @@ class Assignments:
         for parameter in given if changed and isinstance(given, Mapping) else ():
             changed.pop(inputs.feed_of(parameter), None)
         for feed, value in changed.items():
-            is_refused_anyway = driver.stepper is None and feed.field.key in inputs.unset
+            is_refused_anyway = not driver.has_started and feed.field.key in inputs.unset
             if not (value is None or is_refused_anyway or _is_held(value, feed, driver.standing())):
                 self.stop()
                 name = feed.field.name

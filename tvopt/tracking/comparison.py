@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from tvopt.certify.certifier import Certifier
-from tvopt.certify.trail import Trail
 from tvopt.engine.program import Instruction
+from tvopt.guarantees.certifier import Certifier
+from tvopt.guarantees.history import Trail
 from tvopt.packing import Array
+from tvopt.results.certificate import Certificate, Facts
+from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
-from tvopt.theory.certificate import Certificate, Facts
+from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.inputs import Samples
 from tvopt.tracking.reference import Snapshots
 from tvopt.tracking.running_driver import RunningDriver
-from tvopt.tracking.running_stepper import RunningStepper
-from tvopt.tracking.stepper import Stepper
+from tvopt.tracking.running_sample import RunningSample
 
 _NOT_RUNNING = (
     "The theorems are about the six running methods. For `Exact` or a `Custom` method, see the "
@@ -30,16 +30,17 @@ class Comparison:
     def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
         self.snapshots, self.every = snapshots, every
         self.inputs, self.standing = driver.inputs, driver.standing()
-        self.splitting = driver.splitting if isinstance(driver, RunningDriver) else None
+        self.analysis = driver.plan.analysis if isinstance(driver, RunningDriver) else None
         self.trail = Trail(len(snapshots.status))
         self.history: list[Samples] = []
         self.error, self.error_before, self.drift = np.full((3, len(snapshots.status)), np.nan)
 
-    def follow(self, stepper: Stepper, rows: slice, cursor: Array) -> list[Instruction]:
+    def follow(self, compiled: CompiledSample, rows: slice, cursor: Array) -> list[Instruction]:
         """What records the states that a certificate needs."""
-        if isinstance(stepper, RunningStepper):
-            return self.trail.follow(stepper, rows, cursor)
-        return []
+        if not isinstance(compiled, RunningSample):
+            return []
+        stretch = compiled.stretch_from(rows.start + int(cursor[0]))
+        return self.trail.follow(stretch, compiled.trail, rows, cursor)
 
     def add(self, samples: Samples, first: int, x: Array, held: Array) -> None:
         """A chunk from sample `first` on, with the decisions after and before each step."""
@@ -68,10 +69,10 @@ class Comparison:
         }
 
     def certifier(self, times: Times) -> Callable[[], Certificate]:
-        if self.splitting is None:
+        if self.analysis is None:
             return partial(Certificate, Facts(None, _NOT_RUNNING), times, {})
         samples = self.inputs, self.standing, self.history
-        return Certifier(self.splitting, *samples, self.trail, times, self.snapshots.x, self.error)
+        return Certifier(self.analysis, *samples, self.trail, times, self.snapshots.x, self.error)
 
     def _theta(self, samples: Samples, row: int) -> Array:
         return self.inputs.theta_at(samples, row, None, self.standing)

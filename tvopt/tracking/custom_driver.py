@@ -10,56 +10,57 @@ from tvopt.methods.custom import Custom, label_of
 from tvopt.methods.forward_backward import ForwardBackward
 from tvopt.model.model import Model
 from tvopt.model.values import Values
+from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.oracles.exact.solver import solve_exactly
+from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
-from tvopt.tracking.custom_stepper import CustomStepper
+from tvopt.tracking.compiled_sample import CompiledSample
+from tvopt.tracking.custom_sample import CustomSample
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.explanation import Explanation, explain_custom
-from tvopt.tracking.inputs import Inputs
-from tvopt.tracking.stepper import Stepper
-from tvopt.tracking.supervision import Supervision
+from tvopt.tracking.plan import plan_for
 
 
 class CustomDriver(Driver):
-    """`splitting` is that of a tuned forward-backward step, by which each decision is judged."""
+    """`plan` is that of a tuned forward-backward step, by which each decision is judged."""
 
     method: Custom
-    stepper: CustomStepper | None
+    compiled: CustomSample | None
 
     def __init__(
         self, source: Source, model: Model, inputs: Inputs, method: Custom, start: Any
     ) -> None:
-        self.splitting = ForwardBackward()._split(model)
+        self.plan = plan_for(ForwardBackward()._split(model))
         super().__init__(source, model, inputs, method, start)
         self.settings = {"method": "custom", "name": label_of(method)}
 
     def restart(self, start: Any) -> None:
         super().restart(start)
-        self.supervision = Supervision(self.splitting, intervenes=False)
+        self.diagnostics = Diagnostics(self.plan.analysis, intervenes=False)
 
     def expect_reference(self, every: int) -> None:
-        self.supervision.spells.is_muted = every == 1
+        self.diagnostics.spells.is_muted = every == 1
 
     def shared(self) -> dict[int, Any]:
-        return super().shared() | {id(self.splitting): self.splitting}
+        return super().shared() | {id(each): each for each in self.plan}
 
-    def abandon_sample(self, former: Stepper | None) -> None:
-        if self.stepper is not None:
-            self.stepper.update.undo()
+    def abandon_sample(self, former: CompiledSample | None) -> None:
+        if self.compiled is not None:
+            self.compiled.update.undo()
         super().abandon_sample(former)
-        self.supervision.abandon_sample()
+        self.diagnostics.abandon_sample()
 
     def explainer(self) -> Callable[[], Explanation]:
-        theta = None if self.stepper is None else self.stepper.parameters()
+        theta = None if self.compiled is None else self.compiled.parameters()
         label = label_of(self.method)
-        return functools.partial(explain_custom, label, self.splitting, self.inputs, theta)
+        return functools.partial(explain_custom, label, self.plan.splitting, self.inputs, theta)
 
-    def _new_stepper(self, values: Values, feeds: list[Feed]) -> CustomStepper:
-        parts = self.method, self.splitting, self.supervision
-        if (old := self.stepper) is not None:
-            return CustomStepper(*parts, old.theta(), feeds, old.x.array, old.update.memory)
+    def _compile(self, values: Values, feeds: list[Feed]) -> CustomSample:
+        parts = self.method, self.plan.tuner, self.diagnostics
+        if (old := self.compiled) is not None:
+            return CustomSample(*parts, old.theta(), feeds, old.x.array, old.update.memory)
         x = Vector(self.x)
         if self.solves_first:
-            x = solve_exactly(self.splitting.terms, self.model.size, values).x[: len(x)]
-        self.supervision.monitor.sizes.fit(values)
-        return CustomStepper(*parts, values.theta, feeds, x.array, {})
+            x = solve_exactly(self.plan.splitting.terms, self.model.size, values).x[: len(x)]
+        self.diagnostics.monitor.sizes.fit(values)
+        return CustomSample(*parts, values.theta, feeds, x.array, {})

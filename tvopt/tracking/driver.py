@@ -1,37 +1,38 @@
-"""What a tracker does around its compiled samples, whatever its method."""
+"""Drives samples through their compiled form: compiles it, runs it, and undoes what fails."""
 
 import copy
-import reprlib
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from tvopt.certify.encloser import Encloser
 from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
-from tvopt.errors import MethodError, ModelError, SignalError
+from tvopt.errors import SignalError
+from tvopt.guarantees.duality_bound import DualityBound
 from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.packing import Array
-from tvopt.results.lookup import find_constraint, find_variable
-from tvopt.signals.entries import NotNumeric, to_numbers
-from tvopt.signals.times import Times
+from tvopt.signals.inputs import Inputs, Samples
+from tvopt.signals.times import Times, seconds
 from tvopt.signals.values import Feed
 from tvopt.status import NO_SOLUTION, STATUSES
+from tvopt.tracking.compiled_sample import OUT_OF_LIMITS, CompiledSample
 from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.inputs import Inputs, Samples
-from tvopt.tracking.stepper import OUT_OF_LIMITS, Stepper
+from tvopt.tracking.input_writer import InputWriter
+from tvopt.tracking.start import read_start
 
 
 class Driver(ABC):
-    """Steps and scales depend on the first sample, so the stepper is made when that arrives."""
+    """The state of a tracker. Each kind of method has a subclass.
+
+    Steps and scales depend on the first sample, so nothing is compiled until that arrives.
+    """
 
     def __init__(
         self, source: Source, model: Model, inputs: Inputs, method: MethodOptions, start: Any
@@ -43,20 +44,52 @@ class Driver(ABC):
             earlier_unknowns(model, method.shift)  # to refuse it early
         self.seconds_per_sample = 1e-3
         self.is_sampling = False
-        self.stepper: Stepper | None = None
+        self.compiled: CompiledSample | None = None
+        self._writer: InputWriter | None = None
         self._first_feeds = inputs.driven
-        self.encloser = Encloser(model, (feed.field for feed in inputs.driven))
+        self.duality_bound = DualityBound(model, (feed.field for feed in inputs.driven))
         self.restart(start)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_writer": None}  # it holds bare views of this driver's memory
+
+    def step(self, t: Any, values: Mapping[Any, Any] | None) -> None:
+        """Takes one sample, or else leaves everything as it was."""
+        now = t if type(t) is float and t - t == 0.0 else seconds(t)
+        former, writer = self.compiled, self._writer
+        try:
+            if writer is None or writer.compiled is not former or not writer.write(t, values):
+                writer = self._write_whole(t, values)
+            if writer.clock is not None:
+                writer.clock[0] = now
+            writer.program.run()
+        except Halt as halt:
+            error = self.explain_halt(halt, t)
+            self.abandon_sample(former)
+            raise error from halt.__cause__
+        except BaseException:
+            # Ctrl-C is served when the program returns, which may be after its commit.
+            if writer is None or writer.program.runs == writer.runs:
+                self.abandon_sample(former)
+            else:
+                writer.runs += 1
+                self.taken += 1
+            raise
+        writer.runs += 1
+        self.taken += 1
+        request = writer.review_request
+        if self.taken >= self.review_due or (request is not None and request[0]):
+            self.review()
 
     def restart(self, start: Any) -> None:
         """Forgets the state, so that the next sample is a first one. Parameters keep values."""
         solves_first = isinstance(start, str) and start == "solve"
-        self.x, self.duals = _read_start(self.model, None if solves_first else start)
+        self.x, self.duals = read_start(self.model, None if solves_first else start)
         self.solves_first = solves_first
-        if self.stepper is not None:
-            self.inputs = self.inputs.standing_at(self.stepper.parameters())
-            self._first_feeds = self.stepper.feeds
-        self.stepper = None
+        if self.compiled is not None:
+            self.inputs = self.inputs.standing_at(self.compiled.parameters())
+            self._first_feeds = self.compiled.feeds
+        self.compiled = None
         self.taken = 0
         self.review_due = sys.maxsize  # the number of samples taken at which `review` is called
 
@@ -65,8 +98,8 @@ class Driver(ABC):
         """The explanation as of now, worked out when it is asked for."""
 
     @abstractmethod
-    def _new_stepper(self, values: Values, feeds: list[Feed]) -> Stepper:
-        """For the first sample, or else to go on from the present stepper with more feeds.
+    def _compile(self, values: Values, feeds: list[Feed]) -> CompiledSample:
+        """For the first sample, or else to go on from the present compiled sample with more feeds.
 
         Until that sample succeeds, a parameter without a signal still has its former value.
         """
@@ -87,9 +120,13 @@ class Driver(ABC):
         return False
 
     @property
-    def started(self) -> Stepper:
-        assert self.stepper is not None
-        return self.stepper
+    def has_started(self) -> bool:
+        return self.compiled is not None
+
+    @property
+    def started(self) -> CompiledSample:
+        assert self.compiled is not None
+        return self.compiled
 
     @property
     def is_review_due(self) -> bool:
@@ -114,10 +151,10 @@ class Driver(ABC):
 
     def standing(self) -> Array:
         """θ as of the last sample, or of the making of the tracker."""
-        return self.inputs.theta if self.stepper is None else self.stepper.parameters()
+        return self.inputs.theta if self.compiled is None else self.compiled.parameters()
 
     def require_values(self, given: Any = ()) -> None:
-        if self.stepper is None:
+        if self.compiled is None:
             self.inputs.require_values(given)
 
     def sample(self, times: Times, given: Mapping[Feed, Array] | None = None) -> Samples:
@@ -133,37 +170,48 @@ class Driver(ABC):
             self.is_sampling = False
 
     def start_from(self, samples: Samples, t: Any) -> None:
-        self.prepare(self.inputs.theta_at(samples, 0, t, self.inputs.theta), [], t)
+        self._prepare(self.inputs.theta_at(samples, 0, t, self.inputs.theta), [], t)
 
-    def prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
-        """Makes a stepper for the sample θ, in which the `given` parameters may move too."""
-        theta, old = self.model.slots.complete(theta), self.stepper
+    def _prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
+        """Compiles for the sample θ, in which the `given` parameters may move too."""
+        theta, old = self.model.slots.complete(theta), self.compiled
         feeds = self._first_feeds if old is None else old.feeds
         feeds = feeds + [feed for feed in given if feed not in feeds]
         values = Values(self.model, theta)
         try:
             values.check_constants()
-            self._replace(self._new_stepper(values, feeds))
+            self._replace(self._compile(values, feeds))
         except Halt as halt:
             raise self.explain_halt(halt, t) from None
 
     def explain_halt(self, halt: Halt, t: Any) -> Exception:
         """The user's error for a program that stopped, while its inputs are still in place."""
         error = halt.kind(f"At t = {t}, {halt.message}")
-        if self.stepper is not None:
+        if self.compiled is not None:
             try:
                 if halt.message == OUT_OF_LIMITS:
-                    for feed, view in zip(self.stepper.feeds, self.stepper.inputs, strict=True):
+                    for feed, view in zip(self.compiled.feeds, self.compiled.inputs, strict=True):
                         feed.check(view.array, t)
             except SignalError as precise:
                 error = precise
         return error
 
-    def abandon_sample(self, former: Stepper | None) -> None:
-        """Goes back to the stepper that there was before the sample, and to its inputs."""
-        self.stepper = former if self.taken else None
-        if self.stepper is not None:
-            self.stepper.undo_inputs()
+    def abandon_sample(self, former: CompiledSample | None) -> None:
+        """Goes back to the compiled sample that there was before the sample, and to its inputs."""
+        self.compiled = former if self.taken else None
+        if self.compiled is not None:
+            self.compiled.undo_inputs()
+
+    def held(self, name: str) -> Array:
+        """The present "x" or "duals", not copied."""
+        return getattr(self, name) if self.compiled is None else self.compiled.held[name].array
+
+    def measure(self) -> tuple[float, float]:
+        """The objective and the violation of the decision, at the last sample."""
+        return self.started.measure()
+
+    def forecast(self, t: float | None) -> Array:
+        return self.started.forecast(t)
 
     def status(self) -> str | None:
         code = self.column("step_status")
@@ -174,49 +222,46 @@ class Driver(ABC):
 
     def error_bound(self) -> float:
         """Of the last sample; NaN where there is none."""
-        stepper = self.started
-        bound = stepper.error_bound()
-        if not np.isnan(bound) or stepper.has_lost_bound or self.status() in NO_SOLUTION:
+        if (compiled := self.compiled) is None:
+            return np.nan
+        bound = compiled.error_bound()
+        if not np.isnan(bound) or compiled.has_lost_bound or self.status() in NO_SOLUTION:
             return bound
-        return self.encloser.ball(stepper.parameters()).farthest_from(stepper.x.array)
+        return self.duality_bound.ball(compiled.parameters()).farthest_from(compiled.x.array)
 
     def column(self, name: str) -> float | None:
         """What the last sample would have in this column of a run."""
-        view = None if self.stepper is None else self.stepper.columns.get(name)
+        view = None if self.compiled is None else self.compiled.columns.get(name)
         return None if view is None else float(view.array[0])
 
-    def _replace(self, stepper: Stepper) -> None:
-        if self.stepper is not None:
-            stepper.inherit(self.stepper)
-        self.stepper = stepper
-
-
-def _read_start(model: Model, start: Any) -> tuple[Array, Array]:
-    x, duals = np.zeros(model.user_size), np.zeros(model.dual_size)
-    if start is not None and not isinstance(start, Mapping):
-        raise MethodError(f'`start` must be None, "solve" or {{variable: value}}, not {start!r}.')
-    for key, value in (start or {}).items():
-        if isinstance(key, cp.Constraint):
-            field, target = find_constraint(key, model.constraints), duals
-        else:
-            field, target = find_variable(key, model.variables, (), by_name=False), x
-        packing = field.parts[0]
-        try:
-            array = to_numbers(value)
-            fits = array.shape == packing.shape or array.size == 1
-            fits = (
-                fits
-                and bool(np.isfinite(array).all())
-                and (packing.is_complex or np.isrealobj(array))
+    def _write_whole(self, t: Any, values: Mapping[Any, Any] | None) -> InputWriter:
+        """For any sample: it checks every parameter, and compiles if that is needed."""
+        if not isinstance(values, Mapping | None):
+            raise SignalError(
+                f"`values` must map parameters to values, not be a {type(values).__name__}."
             )
-        except NotNumeric:
-            fits = False
-        if not fits or len(field.parts) > 1:
-            raise ModelError(
-                f"The start of {field.name} must be finite numbers of shape {packing.shape}, "
-                f"not {reprlib.repr(value)}."
-            )
-        target[field.span] = packing.pack(
-            np.full(packing.shape, array.item() if array.size == 1 else array)
-        )
-    return x, duals
+        given = {}
+        for parameter, value in (values or {}).items():
+            feed = self.inputs.feed_of(parameter)
+            given[feed] = feed.pack(value, t)
+        self.require_values([feed.field.key for feed in given])
+        samples = self.sample(Times.one(t), given)
+        if samples.error is not None:
+            raise samples.error
+        theta = self.inputs.theta_at(samples, 0, t, self.standing())
+        for feed, flat in given.items():
+            theta[feed.field.span] = flat
+        if self.compiled is None or any(feed not in self.compiled.feeds for feed in given):
+            self._prepare(theta, list(given), t)
+        if self._writer is None or self._writer.compiled is not self.compiled:
+            self._writer = self._new_writer()
+        self._writer.write_whole(t, theta)
+        return self._writer
+
+    def _new_writer(self) -> InputWriter:
+        return InputWriter(self.inputs, self.started)
+
+    def _replace(self, compiled: CompiledSample) -> None:
+        if self.compiled is not None:
+            compiled.inherit(self.compiled)
+        self.compiled = compiled

@@ -9,11 +9,11 @@ from tvopt.methods.exact import Exact
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.packing import Array
+from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.exact_stepper import ExactStepper
+from tvopt.tracking.exact_sample import ExactSample
 from tvopt.tracking.explanation import Explanation, explain_exact
-from tvopt.tracking.inputs import Inputs
 
 
 class ExactDriver(Driver):
@@ -25,14 +25,14 @@ class ExactDriver(Driver):
         super().__init__(source, model, inputs, method, start)
 
     def explainer(self) -> Callable[[], Explanation]:
-        stepper = self.stepper
-        if not isinstance(stepper, ExactStepper):
+        compiled = self.compiled
+        if not isinstance(compiled, ExactSample):
             return functools.partial(explain_exact, self.method, self.inputs, None)
-        state = stepper.steps_in_words, stepper.parameters()
+        state = compiled.steps_in_words, compiled.parameters()
         return functools.partial(explain_exact, self.method, self.inputs, state)
 
-    def _new_stepper(self, values: Values, feeds: list[Feed]) -> ExactStepper:
-        old = self.stepper
+    def _compile(self, values: Values, feeds: list[Feed]) -> ExactSample:
+        old = self.compiled
         start = (self.x, self.duals) if old is None else (old.x.array, old.duals.array)
         theta: Array = values.theta if old is None else old.theta()
-        return ExactStepper(self.model, self.method, theta, feeds, start)
+        return ExactSample(self.model, self.method, theta, feeds, start)

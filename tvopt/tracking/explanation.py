@@ -5,12 +5,12 @@ import textwrap
 
 import numpy as np
 
-from tvopt.certify.outlook import outlook, solved_bound_outlook
 from tvopt.engine.vector import Vector
+from tvopt.guarantees.description import describe_duality_bound, describe_guarantees
+from tvopt.methods.base import Splitting
 from tvopt.methods.exact import Exact
 from tvopt.methods.options import MethodOptions, name_of, settings_of
-from tvopt.methods.registry import Plan, verdicts
-from tvopt.methods.splitting import Splitting, Tuning
+from tvopt.methods.steps import Tuning
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import curvature
@@ -19,7 +19,9 @@ from tvopt.oracles.smooth import Hessian, Smooth, is_smooth
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
 from tvopt.results.lookup import listed
-from tvopt.tracking.inputs import Inputs
+from tvopt.signals.inputs import Inputs
+from tvopt.tracking.plan import Plan, verdicts
+from tvopt.tuning.tuner import Tuner
 
 Section = tuple[str, list[tuple[str, str]]]
 
@@ -98,7 +100,7 @@ def explain_exact(
             f"relative accuracy of {method.accuracy:g}",
         ),
         ("no solution", 'the status is "infeasible" or "unbounded", and the last decision is held'),
-        *solved_bound_outlook(model),
+        *describe_duality_bound(model),
     ]
     if method.deadline is not None:
         late = f'after {method.deadline:g} s, the best point so far is returned as "inaccurate"'
@@ -136,12 +138,15 @@ def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) ->
     values = (
         inputs.known_values() if state is None else Values(model, model.slots.complete(state[1]))
     )
-    tuning = _tuning_ahead(splitting, values) if state is None else state[0]
+    tuning = _tuning_ahead(chosen.tuner, values) if state is None else state[0]
     name = name_of(type(splitting.method))
 
     method = [("why", chosen.reason)] if chosen.reason else []
     method += [(key, _describe(terms, splitting)) for key, terms in splitting.pieces.items()]
-    method += [("subproblems", _subproblems(splitting)), ("step", _step(splitting, tuning, values))]
+    method += [
+        ("subproblems", _subproblems(splitting)),
+        ("step", _step(chosen.tuner, tuning, values)),
+    ]
     others = [
         (other, f"does not fit: {found}" if isinstance(found, str) else _fits(found))
         for other, found in verdicts(model, values).items()
@@ -151,15 +156,18 @@ def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) ->
         [
             ("Problem", _overview(inputs, values)),
             (f"Method: {name}{describe_options(splitting.method)}", method),
-            ("Guarantee", outlook(splitting, tuning, values, inputs.coefficients_move)),
+            (
+                "Guarantee",
+                describe_guarantees(chosen.analysis, tuning, values, inputs.coefficients_move),
+            ),
             ("Other methods", others),
         ]
     )
 
 
-def _tuning_ahead(splitting: Splitting, values: Values | None) -> Tuning | None:
-    needs_sample = splitting.tunes_on_a_sample and splitting.method.step is None
-    return None if values is None or needs_sample else splitting.tune(values.theta)
+def _tuning_ahead(tuner: Tuner, values: Values | None) -> Tuning | None:
+    needs_sample = tuner.needs_a_sample and tuner.method.step is None
+    return None if values is None or needs_sample else tuner.tune(values.theta)
 
 
 def _overview(inputs: Inputs, values: Values | None) -> list[tuple[str, str]]:
@@ -198,6 +206,8 @@ def _describe(terms: Terms, splitting: Splitting) -> str:
 
 
 def _subproblems(splitting: Splitting) -> str:
+    if not splitting.minimizers:
+        return "none"
     routes = np.unique(np.concatenate([each.structure.routes for each in splitting.minimizers]))
     text = "solved by " + " and ".join(ROUTES[Route(route)] for route in routes)
     text = text.replace("by closed", "in closed").replace("form and a", "form and by a")
@@ -213,12 +223,12 @@ def _fits(splitting: Splitting) -> str:
     return "fits, with an inner solve in each step" if splitting.needs_inner_solve else "fits"
 
 
-def _step(splitting: Splitting, tuning: Tuning | None, values: Values | None) -> str:
-    if splitting.method.step is not None:
-        return f"λ = {splitting.method.step:.4g}, as given, with no rescaling"
+def _step(tuner: Tuner, tuning: Tuning | None, values: Values | None) -> str:
+    if tuner.method.step is not None:
+        return f"λ = {tuner.method.step:.4g}, as given, with no rescaling"
     if tuning is None or values is None:
         return "λ and the scaling are tuned on the first sample"
-    step = tuning.step or splitting.trace(values, tuning).step.array[0]
+    step = tuning.step or tuner.trace_steps(values, tuning).step.array[0]
     low, high = step * tuning.metric.min(), step * tuning.metric.max()
     lengths = (
         f"λ = {low:.4g}"

@@ -16,7 +16,7 @@ def leaf_field(driver: Driver, leaf: Any) -> Field:
     if not isinstance(leaf, cp.Parameter):
         return find_variable(leaf, driver.model.variables, (), by_name=False)
     feed = driver.inputs.feed_of(leaf)
-    if driver.stepper is None and (
+    if not driver.has_started and (
         feed.signal is not None or feed.field.key in driver.inputs.unset
     ):
         raise ModelError(f"The parameter {leaf.name()} has no value before the first sample.")

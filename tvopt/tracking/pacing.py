@@ -1,18 +1,15 @@
 """Long work in chunks: short enough for Ctrl-C and a progress bar, and small enough for memory."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 from tvopt.errors import Error
+from tvopt.progress import progress_bar
 
 _CHUNK_SECONDS = 0.1
 _CHUNK_NUMBERS = 2**21
 _SIGNALS_PER_CHUNK = 50
-_BAR_DELAY = 1.0
 
 
 class RecordTooLarge(Error, MemoryError, ValueError):
@@ -37,21 +34,6 @@ def chunks(
             cost = max((time.perf_counter() - began) / (stop - start), cost / 100)
             advance(stop - start)
             start = stop
-
-
-@contextmanager
-def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Any]:
-    """Yields a function that advances the bar. With None, it appears on long interactive work."""
-    interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if not (progress or (progress is None and interactive)):
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(
-        total=total, unit=unit, delay=0 if progress else _BAR_DELAY, leave=bool(progress)
-    ) as bar:
-        yield bar.update
 
 
 def check_memory(count: int, row_size: int) -> None:

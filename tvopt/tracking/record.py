@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.engine.control import store_entries, store_row
-from tvopt.engine.products import indices
 from tvopt.engine.program import Instruction, View
+from tvopt.jit.kernel import indices
 from tvopt.methods.options import as_tuple
 from tvopt.model.model import Model
 from tvopt.packing import Array, Field

@@ -10,19 +10,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from tvopt.certify.duality import Ball
+from tvopt.compiler.polishing import ACCURACY
 from tvopt.compiler.solver_data import POLISHED_SOLVERS
 from tvopt.compiler.solving import Answer, Resolver
 from tvopt.compiler.source import Source
 from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, TrackingWarning
+from tvopt.guarantees.duality import Ball
 from tvopt.model.model import Model
 from tvopt.model.values import Values
-from tvopt.oracles.polishing import ACCURACY
 from tvopt.packing import Array
 from tvopt.results.run import Run
+from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
-from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.pacing import check_memory, chunks
 
 Attempt = tuple[str, dict[str, Any]]  # a solver and its options

@@ -5,34 +5,35 @@ from collections.abc import Callable
 from typing import Any
 
 from tvopt.compiler.source import Source
-from tvopt.methods.registry import Plan
-from tvopt.methods.splitting import Tuning
+from tvopt.methods.steps import Tuning
 from tvopt.model.model import Model
 from tvopt.model.values import Values
+from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.packing import Array
+from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
+from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.explanation import Explanation, explain
-from tvopt.tracking.inputs import Inputs
-from tvopt.tracking.running_stepper import Position, RunningStepper
-from tvopt.tracking.stepper import Stepper
-from tvopt.tracking.supervision import Supervision
-from tvopt.tracking.watch import Watch
+from tvopt.tracking.plan import Plan
+from tvopt.tracking.running_sample import Position, RunningSample
+from tvopt.tuning.review import Review
 
 
 class RunningDriver(Driver):
-    stepper: RunningStepper | None
-    stepper_type: type[RunningStepper] = RunningStepper
+    compiled: RunningSample | None
+    sample_type: type[RunningSample] = RunningSample
 
     def __init__(
         self, source: Source, model: Model, inputs: Inputs, plan: Plan, start: Any
     ) -> None:
-        self.plan, self.splitting = plan, plan.splitting
+        self.plan = plan
+        self.splitting = plan.splitting
         super().__init__(source, model, inputs, plan.splitting.method, start)
 
     def restart(self, start: Any) -> None:
         super().restart(start)
-        self.supervision = Supervision(self.splitting, self.intervenes)
+        self.diagnostics = Diagnostics(self.plan.analysis, self.intervenes)
 
     @property
     def intervenes(self) -> bool:
@@ -40,13 +41,13 @@ class RunningDriver(Driver):
         return self.splitting.method.step is None
 
     def expect_reference(self, every: int) -> None:
-        self.supervision.lag_warning.is_muted = every > 0
-        self.supervision.spells.is_muted = every == 1
+        self.diagnostics.lag_warning.is_muted = every > 0
+        self.diagnostics.spells.is_muted = every == 1
 
     @property
-    def started(self) -> RunningStepper:
-        assert self.stepper is not None
-        return self.stepper
+    def started(self) -> RunningSample:
+        assert self.compiled is not None
+        return self.compiled
 
     @property
     def state_size(self) -> int:
@@ -54,57 +55,58 @@ class RunningDriver(Driver):
 
     @property
     def may_contract(self) -> bool:
-        return not self.splitting.obstacle
+        return not self.plan.analysis.why_no_contraction
 
     def shared(self) -> dict[int, Any]:
-        return super().shared() | {id(self.splitting): self.splitting}
+        return super().shared() | {id(each): each for each in self.plan}
 
     def review(self) -> None:
-        stepper = self.started
-        if stepper.review_request is not None:
-            stepper.review_request.array[0] = 0.0
-        if self.supervision.spells.is_under_way:  # its samples say nothing about a good step
+        compiled = self.started
+        if compiled.review_request is not None:
+            compiled.review_request.array[0] = 0.0
+        if self.diagnostics.spells.is_under_way:  # its samples say nothing about a good step
             self.review_due = self.taken + 1
             return
-        values = Values(self.model, stepper.theta())
-        position = stepper.position(values)
-        tuning = self.watch.look(
-            self.taken, stepper.tuning, position.point, values, stepper.coefficients_move
+        values = Values(self.model, compiled.theta())
+        position = compiled.position(values)
+        tuning = self._review.next_tuning(
+            self.taken, compiled.tuning, position.point, values, compiled.coefficients_move
         )
-        self.review_due = self.watch.due
-        if tuning is stepper.tuning:
+        self.review_due = self._review.due
+        if tuning is compiled.tuning:
             return
-        self.supervision.monitor.forget_scale()
-        if not stepper.retune(tuning, position.point, values):
-            self._replace(self._stepper(tuning, values.theta, stepper.feeds, position))
+        self.diagnostics.monitor.forget_scale()
+        if not compiled.retune(tuning, position.point, values):
+            self._replace(self._compile_at(tuning, values.theta, compiled.feeds, position))
 
-    def abandon_sample(self, former: Stepper | None) -> None:
+    def abandon_sample(self, former: CompiledSample | None) -> None:
         super().abandon_sample(former)
-        self.supervision.abandon_sample()
+        self.diagnostics.abandon_sample()
 
     def explainer(self) -> Callable[[], Explanation]:
-        stepper = self.stepper
-        state = None if stepper is None else (stepper.tuning, stepper.parameters())
+        compiled = self.compiled
+        state = None if compiled is None else (compiled.tuning, compiled.parameters())
         return functools.partial(explain, self.plan, self.inputs, state)
 
-    def _new_stepper(self, values: Values, feeds: list[Feed]) -> RunningStepper:
-        if (old := self.stepper) is not None:
+    def _compile(self, values: Values, feeds: list[Feed]) -> RunningSample:
+        if (old := self.compiled) is not None:
             position = old.position(Values(self.model, old.theta()))
-            return self._stepper(old.tuning, old.theta(), feeds, position)
-        tuning = self.splitting.tune(values.theta)
+            return self._compile_at(old.tuning, old.theta(), feeds, position)
+        tuning = self.plan.tuner.tune(values.theta)
         position = self._first_position(values)
-        self.watch = Watch(self.splitting, values.theta)
-        self.supervision.monitor.sizes.fit(values)
-        self.review_due = self.watch.due
-        return self._stepper(tuning, values.theta, feeds, position)
+        self._review = Review(self.plan.tuner, values.theta)
+        self.diagnostics.monitor.sizes.fit(values)
+        self.review_due = self._review.due
+        return self._compile_at(tuning, values.theta, feeds, position)
 
-    def _stepper(
+    def _compile_at(
         self, tuning: Tuning, theta: Array, feeds: list[Feed], position: Position
-    ) -> RunningStepper:
-        return self.stepper_type(self.splitting, tuning, theta, feeds, position, self.supervision)
+    ) -> RunningSample:
+        return self.sample_type(self.plan, tuning, theta, feeds, position, self.diagnostics)
 
     def _first_position(self, values: Values) -> Position:
+        states = self.plan.tuner.states
         if not self.solves_first:
-            return Position(self.splitting.point_at(self.x, self.duals, values), self.x, self.duals)
-        point, unknowns = self.splitting.fixed_point(values)
+            return Position(states.point_at(self.x, self.duals, values), self.x, self.duals)
+        point, unknowns = states.fixed_point(values)
         return Position(point, unknowns[: self.model.user_size], self.duals)

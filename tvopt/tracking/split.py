@@ -11,9 +11,9 @@ from tvopt.errors import MethodError
 from tvopt.model.values import Alarm, Values
 from tvopt.packing import Array
 from tvopt.results.lookup import find_variable
+from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times, seconds
 from tvopt.tracking.compiled_function import as_vector
-from tvopt.tracking.inputs import Inputs
 from tvopt.tracking.split_programs import SplitPrograms
 
 _NUMBERS = float, int, np.floating, np.integer

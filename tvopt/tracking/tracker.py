@@ -7,31 +7,22 @@ from collections.abc import Mapping
 from threading import get_ident
 from typing import Any, Literal
 
-import numpy as np
-
 from tvopt.compiler.expressions import Expressions, is_compound
 from tvopt.compiler.source import Source
 from tvopt.compiler.unpacking import Unpacker
-from tvopt.engine.control import Halt
-from tvopt.engine.program import Program
-from tvopt.errors import Error, SignalError
+from tvopt.errors import Error
 from tvopt.methods.options import MethodOptions
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_variable
 from tvopt.results.run import Run
+from tvopt.signals.inputs import LENDING_VALUES
 from tvopt.signals.times import Times, seconds
-from tvopt.signals.values import Feed
 from tvopt.tracking.assignments import Assignments
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.fields import constraint_field, leaf_field
-from tvopt.tracking.guard import in_one_thread, in_use
-from tvopt.tracking.inputs import LENDING_VALUES
-from tvopt.tracking.running import Runner
-
-_FLOAT = np.dtype(float)
-
-Inlet = tuple[Feed, Array, Array | None]  # with its memory: flat, and shaped if that suffices
+from tvopt.tracking.run_loop import RunLoop
+from tvopt.tracking.threads import in_one_thread, in_use
 
 
 class Tracker:
@@ -41,7 +32,7 @@ class Tracker:
     one thread at a time.
     """
 
-    _runner_type: type[Runner] = Runner
+    _loop_type: type[RunLoop] = RunLoop
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
@@ -50,7 +41,6 @@ class Tracker:
         self._variables = {id(variable): field for variable, field in pairs}
         self._expressions = Expressions(functools.partial(leaf_field, driver))
         self._assignments = Assignments(driver)
-        self._unlink()
 
     @property
     def method(self) -> MethodOptions:
@@ -73,15 +63,13 @@ class Tracker:
     @in_one_thread
     def objective(self) -> float | None:
         """The objective of the decision at the last sample; None before the first."""
-        stepper = self._driver.stepper
-        return None if stepper is None else stepper.measure()[0]
+        return self._driver.measure()[0] if self._driver.has_started else None
 
     @property
     @in_one_thread
     def violation(self) -> float | None:
         """The decision's largest violation of a constraint; None before the first sample."""
-        stepper = self._driver.stepper
-        return None if stepper is None else stepper.measure()[1]
+        return self._driver.measure()[1] if self._driver.has_started else None
 
     @property
     @in_one_thread
@@ -93,7 +81,7 @@ class Tracker:
     @in_one_thread
     def error_bound(self) -> float | None:
         """A proven bound on ‖x − x*‖ at the last sample, or None where theory gives none."""
-        bound = math.nan if self._driver.stepper is None else self._driver.error_bound()
+        bound = self._driver.error_bound()
         return None if math.isnan(bound) else bound
 
     def step(self, t: Any, values: Mapping[Any, Any] | None = None) -> None:
@@ -103,38 +91,14 @@ class Tracker:
         as it was before. After Ctrl-C it has taken the whole sample, or none of it.
         """
         driver, assignments = self._driver, self._assignments
-        now = t if type(t) is float and t - t == 0.0 else seconds(t)
         thread = get_ident()
         if self._holder is not None:
             raise in_use(self._holder)
         self._holder = thread  # as in `in_one_thread`, whose call would take too long here
-        former = stepper = driver.stepper
         try:
             if driver.taken >= assignments.due or assignments.record.was_assigned():
                 assignments.check(values)
-            if stepper is None or stepper is not self._linked or not self._write(t, values):
-                self._write_slowly(t, values)
-            if self._clock is not None:
-                self._clock[0] = now
-            self._program.run()
-        except Halt as halt:
-            error = driver.explain_halt(halt, t)
-            driver.abandon_sample(former)
-            raise error from halt.__cause__
-        except BaseException:
-            # Ctrl-C is served when the program returns, which may be after its commit.
-            if self._program.runs == self._runs:
-                driver.abandon_sample(former)
-            else:
-                self._runs += 1
-                driver.taken += 1
-            raise
-        else:
-            self._runs += 1
-            driver.taken += 1
-            request = self._request
-            if driver.taken >= driver.review_due or (request is not None and request[0]):
-                driver.review()
+            driver.step(t, values)
         finally:
             self._holder = None
 
@@ -168,10 +132,8 @@ class Tracker:
         self._holder = thread
         try:
             self._assignments.check()
-            runner = self._runner_type(
-                self._driver, Times.of(times), reference=reference, **options
-            )
-            return runner.run(progress)
+            loop = self._loop_type(self._driver, Times.of(times), reference=reference, **options)
+            return loop.run(progress)
         finally:
             self._holder = None
 
@@ -203,10 +165,9 @@ class Tracker:
 
         Without `predict` it is the present decision.
         """
-        stepper = self._driver.stepper
-        if stepper is None:
+        if not self._driver.has_started:
             return self.value(variable)
-        return self._evaluate(variable, stepper.forecast(None if t is None else seconds(t)))
+        return self._evaluate(variable, self._driver.forecast(None if t is None else seconds(t)))
 
     @in_one_thread
     def unpack(self) -> None:
@@ -215,15 +176,14 @@ class Tracker:
         The model of `Problem.from_cvxpy` also gets its `value` and `status`. A decision that is not
         verified is "optimal_inaccurate" there.
         """
-        stepper = self._driver.stepper
         self._unpacker.write_point(self._held("x"), self._held("duals"))
-        if stepper is None:
+        if not self._driver.has_started:
             self._unpacker.erase_outcome()
             return
         with LENDING_VALUES:
-            self._unpacker.write_parameters(stepper.parameters())
+            self._unpacker.write_parameters(self._driver.standing())
         self._assignments.forget()
-        self._unpacker.write_outcome(self.status, stepper.measure()[0])
+        self._unpacker.write_outcome(self.status, self._driver.measure()[0])
 
     @in_one_thread
     def explain(self) -> Explanation:
@@ -270,82 +230,7 @@ class Tracker:
                 "A signal cannot read the tracker during `run`, which samples signals ahead of "
                 "the steps. For a closed loop, call `step`."
             )
-        return getattr(driver, name) if driver.stepper is None else driver.stepper.held[name].array
-
-    def _unlink(self) -> None:
-        self._linked: Any = None
-        self._program, self._runs = Program(()), 0
-
-    def _link(self) -> None:
-        """Looks up, once for each stepper, everything that a step touches."""
-        self._linked = None
-        stepper, inputs = self._driver.started, self._driver.inputs
-        self._program, self._runs = stepper.program, stepper.program.runs
-        stepper.prepare_for_loop()
-        self._clock = None if stepper.clock is None else stepper.clock.array
-        request = stepper.review_request
-        self._request = None if request is None else request.array.data  # quicker to index
-        self._inlets: dict[Feed, Inlet] = {}
-        for feed, view in zip(stepper.feeds, stepper.inputs, strict=True):
-            shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None
-            self._inlets[feed] = feed, view.array, shaped
-        self._driven = [each for each in self._inlets.values() if each[0].signal is not None]
-        pairs = zip(inputs.parameters, inputs.feeds.values(), strict=True)
-        self._own_inlets = {id(parameter): self._inlets.get(feed) for parameter, feed in pairs}
-        if not inputs.callbacks:
-            self._linked = stepper
-
-    def _write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
-        """Puts a sample into the stepper's memory, unless that takes the general path."""
-        if values is not None and type(values) is not dict and not isinstance(values, Mapping):
-            return False
-        overridden = []
-        for parameter, value in values.items() if values else ():
-            inlet = self._own_inlets.get(id(parameter)) or self._inlets.get(
-                self._driver.inputs.feed_of(parameter)
-            )
-            if inlet is None:
-                return False
-            feed, flat, shaped = inlet
-            kind = type(value)
-            if shaped is not None and (
-                (kind is np.ndarray and value.shape == shaped.shape and value.dtype is _FLOAT)
-                or (isinstance(value, float) and len(flat) == 1)
-            ):
-                shaped[...] = value
-            else:
-                flat[:] = feed.pack(value, t)
-            overridden.append(feed)
-        for feed, flat, shaped in self._driven:
-            if feed not in overridden:
-                feed.call(Times.one(t).at(0) if type(t) is str else t, flat)
-                if shaped is None:
-                    feed.check(flat, t)
-        return True
-
-    def _write_slowly(self, t: Any, values: Mapping[Any, Any] | None) -> None:
-        driver = self._driver
-        if not isinstance(values, Mapping | None):
-            raise SignalError(
-                f"`values` must map parameters to values, not be a {type(values).__name__}."
-            )
-        given = {
-            feed: feed.pack(value, t)
-            for key, value in (values or {}).items()
-            for feed in [driver.inputs.feed_of(key)]
-        }
-        driver.require_values([feed.field.key for feed in given])
-        samples = driver.sample(Times.one(t), given)
-        if samples.error is not None:
-            raise samples.error
-        theta = driver.inputs.theta_at(samples, 0, t, driver.standing())
-        for feed, flat in given.items():
-            theta[feed.field.span] = flat
-        if driver.stepper is None or any(feed not in driver.stepper.feeds for feed in given):
-            driver.prepare(theta, list(given), t)
-        for feed, view in zip(driver.started.feeds, driver.started.inputs, strict=True):
-            view.array[:] = theta[feed.field.span]
-        self._link()
+        return driver.held(name)
 
 
 def _unpickled(kind: type[Tracker], source: Source, driver: Driver) -> Tracker:

@@ -4,8 +4,8 @@ import ctypes
 import math
 import time
 
-from tvopt.engine.kernel import routine
 from tvopt.engine.program import call_address
+from tvopt.jit.kernel import routine
 
 # A call back into Python costs a few tenths of a microsecond, and works on every platform.
 _NANOSECONDS = ctypes.CFUNCTYPE(ctypes.c_int64)(time.perf_counter_ns)

@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
-from tvopt.engine.products import indices
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply_many
+from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.units import Units
 

@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Grid, kernel
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.products import indices
 from tvopt.engine.program import Program
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply_many, assign, concatenate
 from tvopt.functions.arithmetic import add_multiple, fill, scale
+from tvopt.jit.kernel import Floats, Grid, indices, kernel
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import dense_form
 from tvopt.oracles.exact import pivoting

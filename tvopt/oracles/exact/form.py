@@ -11,8 +11,8 @@ import numpy as np
 
 from tvopt import functions as fn
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.products import indices
 from tvopt.engine.vector import Vector, concatenate
+from tvopt.jit.kernel import indices
 from tvopt.model.affine import ONE, Affine
 from tvopt.model.epigraphs import conic_form, differences
 from tvopt.model.rows import directions

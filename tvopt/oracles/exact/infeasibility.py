@@ -6,10 +6,10 @@ Only a clear contradiction counts here. One within the accuracy is left to the o
 
 import math
 
-from tvopt.engine.kernel import Floats, kernel, routine
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import fill
+from tvopt.jit.kernel import Floats, kernel, routine
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.strategy import (
     CONTRADICTED,

@@ -8,10 +8,10 @@ s − u, it is the Newton step on the augmented Lagrangian. The factors last as 
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, kernel
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.jit.kernel import Floats, kernel
 from tvopt.model.indexing import expand_ranges, label_distinct
 from tvopt.oracles.exact import stiffness
 from tvopt.oracles.exact.conditions import Conditions

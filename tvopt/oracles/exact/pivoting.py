@@ -8,8 +8,8 @@ its range. A pivot adds or drops one row, and updates the Cholesky factor of the
 import math
 from typing import NamedTuple
 
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.functions.arithmetic import add_multiple, fill, inner, scale
+from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg.combining import subtract_rows
 from tvopt.linalg.substitution import solve_lower, solve_upper
 from tvopt.oracles.exact.clock import is_late

@@ -13,8 +13,8 @@ as for slopes, so one routine is both the dual and the primal simplex method.
 import math
 from typing import NamedTuple
 
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.functions.arithmetic import add_multiple, fill, inner, peak, scale
+from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.oracles.exact.clock import is_late
 from tvopt.oracles.exact.strategy import CONTRADICTED, DUE, PHASE, PIVOTED
 

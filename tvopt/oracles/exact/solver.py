@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt.engine.control import Halt, jump
-from tvopt.engine.kernel import Floats, Indices, kernel
 from tvopt.engine.program import Program
 from tvopt.engine.tape import Stage, Tape
 from tvopt.engine.vector import Vector, stage_of
 from tvopt.errors import DivergenceError
+from tvopt.jit.kernel import Floats, Indices, kernel
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.exact import highs, infeasibility, strategy

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt import functions as fn
-from tvopt.engine.kernel import Floats, Indices, Kernel, kernel, routine
 from tvopt.functions.arithmetic import fill, norm2, scale
 from tvopt.functions.spectral import unpack
 from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, Kernel, kernel, routine
 from tvopt.linalg.eigen import eigenvectors
 from tvopt.packing import Array
 

@@ -9,8 +9,8 @@ library's solver is asked for a point, and the same begins from there.
 import math
 from typing import NamedTuple
 
-from tvopt.engine.kernel import Floats, Indices, kernel, routine
 from tvopt.functions.arithmetic import add_multiple, clip, fill, inner, scale
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 from tvopt.oracles.exact.clock import is_late, now
 from tvopt.oracles.exact.conditions import DUAL, PRIMAL, RELATIVE, SIZE
 from tvopt.oracles.exact.newton import DAMPING, IS_FULL, NEEDS_FACTORS, REFACTORED

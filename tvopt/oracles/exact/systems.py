@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply, apply_many, concatenate
 from tvopt.functions.arithmetic import add_multiple, fill, inner
 from tvopt.functions.views import matrix
+from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg import ldl, triangular
 from tvopt.linalg.lapack import sytrf, sytrs
 from tvopt.oracles.curvature import dense_form

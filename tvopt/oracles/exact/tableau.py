@@ -8,11 +8,10 @@ import math
 
 import numpy as np
 
-from tvopt.engine.kernel import Floats, Grid, Indices, kernel, routine
-from tvopt.engine.products import indices
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import fill
+from tvopt.jit.kernel import Floats, Grid, Indices, indices, kernel, routine
 from tvopt.oracles.exact import highs, simplex
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.form import StandardForm

@@ -9,11 +9,10 @@ import qdldl
 import scipy.sparse as sp
 
 from tvopt import functions as fn
-from tvopt.engine.kernel import Floats, Indices, kernel
-from tvopt.engine.products import indices
 from tvopt.engine.program import Instruction
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.packing import Array
 

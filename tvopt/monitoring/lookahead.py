@@ -1,0 +1,144 @@
+"""Finds where a sample's steps are heading, by taking some more of them on the same data.
+
+A *pass* is the steps of one sample. It starts from a scratch copy of the state, so the program can
+run further passes and then repeat the first, which alone is committed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvopt.engine.program import View
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Vector
+from tvopt.functions.arithmetic import scale, squared_distance
+from tvopt.jit.kernel import Floats, Grid, kernel
+
+# The entries of `progress`.
+PASSES, FIRST_LENGTH, _LATE_LENGTH, KEPT_SHARE = range(4)
+# The rows of a path: where the first pass ended, and where the last two stretches began.
+_ORIGIN, _EARLY, _LATE = range(3)
+
+STEPS = 12
+_ARRIVED = 0.01  # a step, beside the first pass's last one
+_LONGEST_TAIL = 250.0  # stretches
+
+
+class Heading(NamedTuple):
+    """A vector after the first pass, and the limit that further ones approach."""
+
+    origin: Vector
+    limit: Vector
+
+
+class Lookahead:
+    """Make it just before a pass is traced, and start that from its `state` and `shadow`.
+
+    Attributes:
+        progress: The further passes so far, and the share of its length that a step kept over the
+            last stretch of them.
+    """
+
+    def __init__(self, state: Vector, shadow: Vector, iterations: int, stage: Stage) -> None:
+        self._stage = stage
+        self._stretch = max(1, STEPS // (3 * iterations))
+        self._passes = 2 if iterations >= STEPS else 3 * self._stretch
+        self.state, self.shadow = (self._scratch(len(each)) for each in (state, shadow))
+        self.progress = self._scratch(KEPT_SHARE + 1)
+        stage.emit(_enter, self.progress, self.state, self.shadow, state, shadow)
+        self._mark = stage.mark()
+
+    def follow(
+        self, state: Vector, shadow: Vector, x: Vector, length: View, weights: Vector
+    ) -> tuple[Heading, Heading]:
+        """Traces the further passes, inside one guard, from the results of a pass.
+
+        `length` is that of its last step, in the norm with these `weights`. Returns the headings
+        of the state and of the decision.
+        """
+        stage, vectors = self._stage, (state, x)
+        paths = [self._scratch(3 * len(each)) for each in vectors]
+        grids = [path.grid(3, len(each)) for path, each in zip(paths, vectors, strict=True)]
+        starts, schedule = (self.state, self.shadow), (self._stretch, self._passes)
+        ends = state, shadow, x, length
+        stage.loop(self._mark - 1, _repeat, self.progress, *starts, *grids, *ends, *schedule)
+        limits = [self._scratch(len(each)) for each in vectors]
+        stage.emit(_extrapolate, *limits, *grids, *vectors, weights, self.progress)
+        of_state, of_x = (
+            Heading(path[: len(limit)], limit) for path, limit in zip(paths, limits, strict=True)
+        )
+        return of_state, of_x
+
+    def _scratch(self, size: int) -> Vector:
+        return Vector.variable(np.zeros(size), self._stage)
+
+
+@kernel
+def _enter(
+    progress: Floats, start: Floats, start_shadow: Floats, state: Floats, shadow: Floats
+) -> None:
+    progress[PASSES] = 0.0
+    scale(start, state, 1.0)
+    scale(start_shadow, shadow, 1.0)
+
+
+@kernel
+def _repeat(
+    progress: Floats,
+    start: Floats,
+    start_shadow: Floats,
+    states: Grid,
+    decisions: Grid,
+    state: Floats,
+    shadow: Floats,
+    x: Floats,
+    length: float,
+    stretch: int,
+    passes: int,
+    jump: int,
+) -> int:
+    left = passes - int(progress[PASSES])
+    if left == passes:
+        progress[FIRST_LENGTH] = length
+        scale(states[_ORIGIN], state, 1.0)
+        scale(decisions[_ORIGIN], x, 1.0)
+    if left == 2 * stretch:
+        scale(states[_EARLY], state, 1.0)
+    if left == stretch:
+        progress[_LATE_LENGTH] = length
+        scale(states[_LATE], state, 1.0)
+        scale(decisions[_LATE], x, 1.0)
+    is_moving = _ARRIVED * progress[FIRST_LENGTH] < length < math.inf
+    if not (left and is_moving):
+        progress[KEPT_SHARE] = length / progress[_LATE_LENGTH] if is_moving else 0.0
+        return 0
+    progress[PASSES] += 1.0
+    scale(start, state, 1.0)
+    scale(start_shadow, shadow, 1.0)
+    return jump
+
+
+@kernel
+def _extrapolate(
+    state_limit: Floats,
+    x_limit: Floats,
+    states: Grid,
+    decisions: Grid,
+    state: Floats,
+    x: Floats,
+    weights: Floats,
+    progress: Floats,
+) -> None:
+    """Aitken's rule: stretches that shrink by q have q/(1 − q) times the last one still to go."""
+    tail = 0.0
+    if progress[KEPT_SHARE]:
+        bend = 0.0
+        for i in range(len(state)):
+            bend += weights[i] * (state[i] - 2.0 * states[_LATE, i] + states[_EARLY, i]) ** 2
+        last = squared_distance(state, states[_LATE], weights)
+        tail = math.sqrt(last / bend) if last < _LONGEST_TAIL**2 * bend else _LONGEST_TAIL
+    for i in range(len(state)):
+        state_limit[i] = state[i] + tail * (state[i] - states[_LATE, i])
+    for j in range(len(x)):
+        x_limit[j] = x[j] + tail * (x[j] - decisions[_LATE, j])

@@ -1,0 +1,144 @@
+"""Spells of samples that have no solution, under a running method.
+
+Its steps can only cast doubt on a sample. The exact solver then decides, and goes on deciding each
+sample until one has a solution again.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from tvopt import functions as fn
+from tvopt.engine.program import Program, View
+from tvopt.engine.vector import Vector
+from tvopt.errors import TrackingWarning
+from tvopt.jit.kernel import Floats, kernel
+from tvopt.methods.states import Point
+from tvopt.model.model import Model
+from tvopt.model.values import Alarm, Values
+from tvopt.monitoring.monitor import Monitor
+from tvopt.monitoring.statistics import (
+    CONSTRAINTS_NEED_CHECKS,
+    DOUBT,
+    MAY_FAIL,
+    STATUS,
+    TAKEN,
+    VERDICT,
+    has_no_solution,
+)
+from tvopt.oracles.exact.solver import Solver
+from tvopt.oracles.smooth import Hessian
+from tvopt.status import INFEASIBLE, STATUSES, TRACKING, UNBOUNDED
+
+# A sum of these alone is finite everywhere and bounded below.
+_ALWAYS_SOLVABLE = (
+    *(fn.SQUARE, fn.HUBER, fn.LOGISTIC),
+    *(fn.ABS, fn.HINGE, fn.NORM2, fn.NORM_INF, fn.NUCLEAR, fn.TV),
+)
+_LARGEST_CHEAP = 20_000  # nonzero coefficients
+_ADVICE = {
+    INFEASIBLE: "The decisions violate the constraints until a sample has a solution: see "
+    "`violation`, and relax or soften those that cannot be met.",
+    UNBOUNDED: "The decisions mean nothing until a sample has a solution. Add the missing cost or "
+    "constraint.",
+}
+_WINDING_UP = " The state is left to grow meanwhile, so call `restart` afterwards."
+
+
+class Judge:
+    """Solves samples exactly, on memory of its own. `inputs` are the moving parameters."""
+
+    def __init__(self, values: Values, inputs: list[View]) -> None:
+        model, self._inputs = values.model, inputs
+        solver = Solver(model.terms, Hessian.zero(model.size), values)
+        self._verdict = solver.trace(Vector.zeros(model.size), values.tape.iteration).verdict
+        self._program = Program(values.tape.cut())
+        self._is_current = False
+
+    def status(self, inputs: list[View]) -> int:
+        for own, given in zip(self._inputs, inputs, strict=True):
+            self._is_current &= np.array_equal(own.array, given.array)
+            own.array[:] = given.array
+        return self.solve()
+
+    def solve(self) -> int:
+        """The status of the last sample given, or of the one that the values were made with."""
+        if not self._is_current:
+            self._program.run()
+            self._is_current = True
+        return int(self._verdict.array[0])
+
+
+class Spells:
+    """Reports each spell, and says where its samples start.
+
+    Attributes:
+        intervenes: Whether the state is kept from winding up, and solved for at a spell's end.
+        is_muted: Whether the warnings are left to a reference.
+    """
+
+    def __init__(self, model: Model, monitor: Monitor, alarm: Alarm, intervenes: bool) -> None:
+        self.intervenes, self.is_muted = intervenes, False
+        self._monitor, self._alarm = monitor, alarm
+        self._terms = model.terms.where(lambda term: term.function not in _ALWAYS_SOLVABLE)
+        self._is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
+        monitor.ledger.array[MAY_FAIL] = bool(self._terms)
+        self._symptom = ""
+        self._held: Point | None = None
+
+    @property
+    def is_under_way(self) -> bool:
+        return int(self._monitor.ledger.array[STATUS]) in _ADVICE
+
+    @property
+    def are_cheap_to_check(self) -> bool:
+        """Whether the model can have any, and is small."""
+        return bool(self._terms) and self._is_small
+
+    def suspect(self, symptom: str) -> None:
+        """For a step that has met an empty set, or a linear system with no solution."""
+        if symptom not in self._alarm.given:
+            self._symptom = symptom
+            self._monitor.ledger.array[DOUBT] = 1.0
+
+    def check_if_in_doubt(self, check: Callable[[], None], values: Values) -> None:
+        """Traces `check`, which is to call `decide`."""
+        stage, constraints = values.tape.iteration, self._terms.where(lambda t: t.function.is_set)
+        need_checks = self._is_small and values.moves(constraints.arrays)
+        self._monitor.ledger.array[CONSTRAINTS_NEED_CHECKS] = need_checks
+        with stage.guarded(_skip_unless_in_doubt, self._monitor.ledger):
+            stage.emit(check)
+
+    def decide(self, solve: Callable[[], int]) -> int:
+        """Records the status that `solve` gives the present sample, and returns it."""
+        ledger = self._monitor.ledger.array
+        symptom, self._symptom = self._symptom, ""
+        status = solve()
+        if status not in _ADVICE:
+            self._monitor.dismiss_doubt()
+            if symptom:  # too slight for the solver, or it could not tell
+                self._alarm(symptom)
+        elif not self.is_under_way:
+            self._held = None
+            self._warn(status, int(ledger[TAKEN]) + 1)
+        ledger[VERDICT] = status if status in _ADVICE else TRACKING
+        return status
+
+    def hold(self, status: int, now: Point) -> Point:
+        """The point without the growth since the spell began."""
+        self._held = self._held or now
+        return self._held if status == UNBOUNDED else Point(now.primal, self._held.dual)
+
+    def _warn(self, status: int, number: int) -> None:
+        # Python shows the same words only once, so each spell names its sample.
+        message = f"Sample number {number} is {STATUSES[status]}. {_ADVICE[status]}"
+        if not self.is_muted:
+            message += "" if self.intervenes else _WINDING_UP
+            warnings.warn(message, TrackingWarning, stacklevel=2)
+
+
+@kernel
+def _skip_unless_in_doubt(ledger: Floats, length: int) -> int:
+    is_in_doubt = ledger[DOUBT] != 0.0 or has_no_solution(ledger[STATUS])
+    return 0 if is_in_doubt and not ledger[VERDICT] else length

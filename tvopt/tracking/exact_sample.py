@@ -1,0 +1,137 @@
+"""The compiled work of one sample of `Exact`: solve, verify, and keep or hold the decision."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from tvopt.engine.vector import Vector
+from tvopt.errors import TrackingWarning
+from tvopt.functions import NONPOS, ZERO
+from tvopt.jit.kernel import Floats, kernel
+from tvopt.methods.exact import Exact
+from tvopt.methods.horizon import earlier_unknowns
+from tvopt.methods.shifting import Guard
+from tvopt.model.model import Model
+from tvopt.model.stages import find_sources
+from tvopt.model.terms import Term
+from tvopt.oracles.exact.form import StandardForm
+from tvopt.oracles.exact.solver import Solver
+from tvopt.oracles.metrics import measure
+from tvopt.oracles.smooth import Hessian
+from tvopt.packing import Array
+from tvopt.signals.values import Feed
+from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, STATUSES, UNBOUNDED
+from tvopt.tracking.compiled_sample import CompiledSample
+
+# The entries of a compiled sample's summary of its last sample.
+_COLUMNS = "residual", "step_status", "optimality", "slow_path"
+_RESIDUAL, _STATUS, _OPTIMALITY, _SLOW_PATH, _TAKEN = range(len(_COLUMNS) + 1)
+
+_REMEDIES = {
+    INFEASIBLE: "The last decision is held until a sample has a solution. Relax or soften the "
+    "constraints that cannot be met.",
+    UNBOUNDED: "The last decision is held until a sample has a solution. Add the missing cost or "
+    "constraint.",
+    INACCURATE: "No solver reached the accuracy, and the decision is the best point found. See "
+    "`optimality`, and loosen `accuracy` if that is near enough.",
+}
+
+
+class ExactSample(CompiledSample):
+    def __init__(
+        self,
+        model: Model,
+        method: Exact,
+        theta: Array,
+        feeds: Sequence[Feed],
+        start: tuple[Array, Array],
+    ) -> None:
+        super().__init__(model, theta, feeds)
+        values = self._read_inputs()
+        stage = values.tape.iteration
+        self.x, self.duals = (Vector.variable(each, stage) for each in start)
+        self._summary = Vector.variable(np.zeros(_TAKEN + 1), stage)
+
+        solver = Solver(model.terms, Hessian.zero(model.size), values, method.accuracy)
+        solver.start[: model.user_size] = start[0]
+        answer = solver.trace(Vector.zeros(model.size), stage, method.deadline)
+        self.steps_in_words = solver.describe()
+        x = answer.x[: model.user_size]
+        duals = answer.duals(model.dual_size) * values.vector(model.dual_scale)
+        found = x.stored(), duals.stored(), answer.verdict
+        summary, has_deadline = self._summary, method.deadline is not None
+        with stage.guarded(_skip_unless_spell_begins, answer.verdict, summary, has_deadline):
+            stage.emit(_warn, answer.verdict, summary)
+        self.work = values.tape.cut()
+
+        decision = Vector.variable(np.zeros(model.user_size), stage)
+        stage.emit(_decide, decision, self.x, x, answer.verdict)
+        objective, violation = measure(values, decision)
+        self.metrics = {"objective": objective.view, "violation": violation.view}
+        self.metrics["error_bound"] = Vector(np.full(1, np.nan)).view
+        self.columns = {name: self._summary[k : k + 1].view for k, name in enumerate(_COLUMNS)}
+        self.measurement = values.tape.cut()
+
+        self.anticipated, self.anticipation = self.x.view, []
+        stage.emit(_commit, self.x, self.duals, summary, *found)
+        if method.shift:
+            sources = _sources(solver.form, earlier_unknowns(model, method.shift))
+            Guard().shift_solution(solver.point, sources, stage)
+        self.commit = values.tape.cut()
+
+    def inherit(self, former: CompiledSample) -> None:
+        assert isinstance(former, ExactSample)
+        self._summary.array[:] = former._summary.array
+
+
+def _sources(form: StandardForm, earlier: Array) -> Array:
+    """Of the unknowns and then the multipliers."""
+    equalities, intervals = np.split(np.arange(form.intervals), [form.equalities.stop])
+    kinds = [Term.of(ZERO, form.rows[equalities]), Term.of(NONPOS, form.rows[intervals])]
+    columns, rows = find_sources(kinds + [part.term for part in form.curved], earlier, form.size)
+    return np.r_[columns, form.size + rows]
+
+
+def _warn(verdict: Array, summary: Array) -> None:
+    # Python shows the same words only once, so each spell names its sample.
+    status, number = int(verdict[0]), int(summary[_TAKEN]) + 1
+    message = f"Sample number {number} is {STATUSES[status]}. {_REMEDIES[status]}"
+    warnings.warn(message, TrackingWarning, stacklevel=2)
+
+
+@kernel
+def _skip_unless_spell_begins(
+    verdict: Floats, summary: Floats, has_deadline: int, length: int
+) -> int:
+    status, former = verdict[0], summary[_STATUS]
+    if status == OPTIMAL or (status == INACCURATE and has_deadline):
+        return length
+    is_new = status != former if status == INACCURATE else former < INFEASIBLE
+    return 0 if is_new else length
+
+
+@kernel
+def _decide(out: Floats, held: Floats, found: Floats, verdict: Floats) -> None:
+    for j in range(len(out)):
+        out[j] = found[j] if verdict[0] < INFEASIBLE else held[j]
+
+
+@kernel
+def _commit(
+    x: Floats, duals: Floats, summary: Floats, new_x: Floats, new_duals: Floats, verdict: Floats
+) -> None:
+    moved = 0.0
+    if verdict[0] < INFEASIBLE:
+        for j in range(len(x)):
+            moved += (new_x[j] - x[j]) ** 2
+        for j in range(len(x)):
+            x[j] = new_x[j]
+        for i in range(len(duals)):
+            duals[i] = new_duals[i]
+    summary[_RESIDUAL] = math.sqrt(moved)
+    summary[_STATUS] = verdict[0]
+    summary[_OPTIMALITY] = verdict[1]
+    summary[_SLOW_PATH] = verdict[2]
+    summary[_TAKEN] += 1

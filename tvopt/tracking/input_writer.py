@@ -1,0 +1,81 @@
+"""Writes the values of one call of `step` into a compiled sample's memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tvopt.packing import Array
+from tvopt.signals.inputs import Inputs
+from tvopt.signals.times import Times
+from tvopt.signals.values import Feed
+from tvopt.tracking.compiled_sample import CompiledSample
+
+_FLOAT = np.dtype(float)
+
+
+# A parameter's memory: flat, and shaped like a value if copying one in is all it takes.
+_Destination = tuple[Feed, Array, Array | None]
+
+
+class InputWriter:
+    """Looks up once everything that a step touches, since a small model's takes a microsecond.
+
+    Attributes:
+        runs: How many of the program's runs the driver has counted.
+    """
+
+    def __init__(self, inputs: Inputs, compiled: CompiledSample) -> None:
+        compiled.prepare_for_loop()
+        self.compiled = compiled
+        self.program = compiled.program
+        self.runs = compiled.program.runs
+        self.clock = None if compiled.clock is None else compiled.clock.array
+        request = compiled.review_request
+        self.review_request = None if request is None else request.array.data  # quicker to index
+        self._inputs = inputs
+        self._by_feed: dict[Feed, _Destination] = {}
+        for feed, view in zip(compiled.feeds, compiled.inputs, strict=True):
+            shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None
+            self._by_feed[feed] = feed, view.array, shaped
+        self._driven = [self._by_feed[feed] for feed in compiled.feeds if feed.signal is not None]
+        pairs = zip(inputs.parameters, inputs.feeds.values(), strict=True)
+        self._by_identity = {id(parameter): self._by_feed.get(feed) for parameter, feed in pairs}
+        self._has_callbacks = bool(inputs.callbacks)
+
+    def write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
+        """The given values and the signals' at `t`. False if the sample needs `write_whole`."""
+        if self._has_callbacks:
+            return False
+        if values is not None and type(values) is not dict and not isinstance(values, Mapping):
+            return False
+        overridden = []
+        for parameter, value in values.items() if values else ():
+            destination = self._by_identity.get(id(parameter))
+            if destination is None:
+                destination = self._by_feed.get(self._inputs.feed_of(parameter))
+            if destination is None:
+                return False
+            feed, flat, shaped = destination
+            if shaped is not None and (
+                (
+                    type(value) is np.ndarray
+                    and value.shape == shaped.shape
+                    and value.dtype is _FLOAT
+                )
+                or (isinstance(value, float) and len(flat) == 1)
+            ):
+                shaped[...] = value
+            else:
+                flat[:] = feed.pack(value, t)
+            overridden.append(feed)
+        for feed, flat, shaped in self._driven:
+            if feed not in overridden:
+                feed.call(Times.one(t).at(0) if type(t) is str else t, flat)
+                if shaped is None:
+                    feed.check(flat, t)
+        return True
+
+    def write_whole(self, t: Any, theta: Array) -> None:
+        for feed, flat, _ in self._by_feed.values():
+            flat[:] = theta[feed.field.span]

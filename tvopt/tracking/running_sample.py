@@ -1,0 +1,309 @@
+"""The compiled work of one sample of a running method."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvopt.engine.control import halt, skip_if_at_most, skip_if_between
+from tvopt.engine.program import Instruction, View
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Vector, assign, concatenate, unless
+from tvopt.errors import DivergenceError
+from tvopt.functions import NONPOS, ZERO
+from tvopt.guarantees.contraction_bound import ContractionBound
+from tvopt.guarantees.history import Stretch
+from tvopt.methods.base import Recursion
+from tvopt.methods.bounds import Ball, Box, count_activity
+from tvopt.methods.horizon import earlier_unknowns
+from tvopt.methods.iteration import Operator, Outcome, iterate
+from tvopt.methods.prediction import Predictor
+from tvopt.methods.states import Point
+from tvopt.methods.steps import Tuning
+from tvopt.model.values import LARGEST, Values
+from tvopt.monitoring.diagnostics import Diagnostics
+from tvopt.monitoring.lookahead import Lookahead
+from tvopt.monitoring.monitor import void_without_solution
+from tvopt.monitoring.spells import Judge
+from tvopt.oracles.exact.solver import Unsolved
+from tvopt.oracles.intervals import Intervals, warn_if_positive
+from tvopt.oracles.metrics import measure
+from tvopt.oracles.structure import Role, roles
+from tvopt.packing import Array
+from tvopt.signals.values import Feed
+from tvopt.status import INFEASIBLE, UNBOUNDED
+from tvopt.tracking.compiled_sample import CompiledSample
+from tvopt.tracking.plan import Plan
+
+_DIVERGED = (
+    "the state is no longer finite. The problem is probably unbounded or infeasible there (a bound "
+    "may be infinite on the wrong side), or its numbers overflow; `reference` will tell."
+)
+
+
+class Position(NamedTuple):
+    """Where a tracker stands, in terms that any compiled sample of its splitting can start from."""
+
+    point: Point
+    x: Array
+    duals: Array
+
+
+class _Result(NamedTuple):
+    """Of a sample's work. `updates` has variables, and the values that the commit gives them."""
+
+    start: Vector
+    outcome: Outcome
+    x: Vector
+    auxiliary: Vector
+    updates: list[tuple[Vector, Vector]]
+
+
+class RunningSample(CompiledSample):
+    """`trail` has what a certificate needs of a sample, to be read between `work` and `commit`."""
+
+    bounds: Intervals
+
+    def __init__(
+        self,
+        plan: Plan,
+        tuning: Tuning,
+        theta: Array,
+        feeds: Sequence[Feed],
+        position: Position,
+        diagnostics: Diagnostics,
+    ) -> None:
+        super().__init__(plan.splitting.model, theta, feeds)
+        self.splitting = plan.splitting
+        self.diagnostics = diagnostics
+        self._tuner = plan.tuner
+        self._states = plan.tuner.states
+        values = self._read_inputs(diagnostics.spells.suspect)
+        stage = values.tape.iteration
+        self.coefficients_move = values.moves(self.model.terms.coefficients)
+        self._check_constant_constraints(values)
+
+        start = self._states.encode(position.point, tuning, Values(self.model, theta))
+        self.state, self.shadow, self.x, self.duals, self.residual = (
+            Vector.variable(each, stage)
+            for each in (*start, position.x, position.duals, np.zeros(1))
+        )
+        operator = plan.tuner.operator(values, tuning)
+        self._steps = operator.steps
+        self._contraction_bound = ContractionBound(
+            plan.analysis, values, operator.steps, self.state, self.x
+        )
+        self.predictor = None
+        if order := self.splitting.method.predict:
+            self.predictor = Predictor(order, tuning.metric**-0.5, stage, plan.tuner.may_spiral)
+
+        result = self._trace_work(operator, values)
+        self.work = values.tape.cut()
+        self._trace_metrics(result, values)
+        self.measurement = values.tape.cut()
+        expected = self.bounds.clip(self.predictor.follow(self.x)) if self.predictor else self.x
+        self.anticipated = expected.view
+        self.anticipation = values.tape.cut()
+        self._trace_commit(operator, result, stage)
+        self.commit = values.tape.cut()
+
+    @property
+    def tuning(self) -> Tuning:
+        return self._steps.tuning
+
+    def stretch_from(self, first: int) -> Stretch:
+        """What a certificate needs to trace these samples again."""
+        spans = [feed.field.span for feed in self.feeds]
+        return Stretch(
+            first, self.tuning, self.first_theta, spans, not self._steps.step.is_constant
+        )
+
+    def forecast(self, t: float | None) -> Array:
+        if self.predictor is None:
+            return self.x.array
+        return self.bounds.clip_now(self.predictor.expect(1, t))
+
+    def error_bound(self) -> float:
+        return np.nan if self.diagnostics.spells.is_under_way else self._contraction_bound.read()
+
+    @property
+    def has_lost_bound(self) -> bool:
+        return self._contraction_bound.is_lost
+
+    def bounding(self, thorough: bool) -> list[Instruction]:
+        operands = self._bound, self._contraction_bound.bound.view, self.diagnostics.monitor.ledger
+        return [
+            *self._contraction_bound.instructions(thorough),
+            Instruction(void_without_solution, *operands),
+        ]
+
+    def prepare_for_loop(self) -> None:
+        if self.diagnostics.spells.are_cheap_to_check and "_judge" not in vars(self):
+            self._judge.solve()
+
+    def inherit(self, former: CompiledSample) -> None:
+        super().inherit(former)
+        assert isinstance(former, RunningSample)
+        self._contraction_bound.inherit(former._contraction_bound)
+        if former.feeds == self.feeds and "_judge" in vars(former):
+            self._judge = former._judge
+
+    def retune(self, tuning: Tuning, point: Point, values: Values) -> bool:
+        """Goes on from `point` with no new trace. False if the tuning is compiled in."""
+        if not self._steps.change_to(tuning):
+            return False
+        self._contraction_bound.retune(tuning)
+        self.state.array[:], self.shadow.array[:] = self._states.encode(point, tuning, values)
+        if self.predictor:
+            self.predictor.restart(tuning.metric**-0.5)
+        self.revision += 1
+        return True
+
+    def position(self, values: Values) -> Position:
+        state, shadow, x, duals = (
+            each.array.copy() for each in (self.state, self.shadow, self.x, self.duals)
+        )
+        return Position(self._states.decode(state, shadow, self.tuning, values), x, duals)
+
+    def undo_inputs(self) -> None:
+        super().undo_inputs()
+        if self.coefficients_move:
+            self._contraction_bound.lose_parameters()
+
+    def _trace_work(self, operator: Operator, values: Values) -> _Result:
+        recursion, steps = operator
+        model, method, stage = self.model, self.splitting.method, values.tape.iteration
+        diagnostics = self.diagnostics
+        diagnostics.spells.check_if_in_doubt(self._check_for_solution, values)
+        diagnostics.lag_warning.give_if_owed(diagnostics.monitor.ledger, stage)
+
+        start, shadow = self._begin(recursion, stage)
+        lookahead = Lookahead(start, shadow, method.iterations, stage)
+        outcome = iterate(operator, lookahead.state, lookahead.shadow, method, stage)
+        if diagnostics.guard:
+            diagnostics.guard.try_other(start, outcome.state, steps.weights, stage)
+        decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
+        self.bounds = self._bounds(values)
+        x = self.bounds.clip(decision.x[: model.user_size]).stored()
+        last_step = outcome.before, self._reached(recursion, outcome)
+        ends = outcome.state, outcome.shadow.x, x
+        diagnostics.monitor.assess(lookahead, last_step, ends, steps.weights, stage)
+
+        duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
+        for each in (outcome.residual, x, duals):
+            unless(skip_if_between, (each, -LARGEST, LARGEST), halt, DivergenceError, _DIVERGED)
+        self.trail = {"start": start, "before": outcome.before, "state": outcome.state}
+        self.trail |= {"steps": outcome.taken, "step": steps.step.stored()}
+        if not self.splitting.starts_from_own_shadow:
+            self.trail["shadow"] = shadow
+        updates = [
+            (self.state, outcome.state),
+            (self.shadow, outcome.shadow.x),
+            (self.x, x),
+            (self.duals, duals),
+            (self.residual, outcome.residual),
+            *self._further_updates(recursion, outcome, values),
+        ]
+        return _Result(start, outcome, x, decision.x[model.user_size : model.size], updates)
+
+    def _trace_metrics(self, result: _Result, values: Values) -> None:
+        objective, violation = measure(values, concatenate([result.x, result.auxiliary]))
+        self._bound = View.holding(np.full(1, np.nan))
+        self.columns = {"residual": self.residual.view, **self.diagnostics.monitor.columns}
+        self.metrics = {
+            "objective": objective.view,
+            "violation": violation.view,
+            "error_bound": self._bound,
+        }
+
+    def _trace_commit(self, operator: Operator, result: _Result, stage: Stage) -> None:
+        diagnostics, outcome = self.diagnostics, result.outcome
+        if self.predictor:
+            self.clock = self.predictor.now
+            self.predictor.learn(result.start, outcome.state, result.x)
+        if diagnostics.guard:
+            diagnostics.guard.commit(result.start, outcome.state, operator.steps.weights, stage)
+        self._contraction_bound.trace_commit(operator, outcome)
+        self.review_request = self._tuner.trace_review_request(operator, outcome, stage)
+        diagnostics.monitor.commit(result.x, self.review_request, stage)
+        diagnostics.lag_warning.commit(diagnostics.monitor.ledger, stage)
+        for target, source in result.updates:
+            assign(target, source, stage)
+
+    def _check_constant_constraints(self, values: Values) -> None:
+        model = values.model
+        for term in model.terms.where(lambda t: t.is_affine_constraint and t.argument.widths == 0):
+            excess = values.vector(term.argument)
+            warn_if_positive(excess.max(), values)
+            if term.function == ZERO:
+                warn_if_positive((-excess).max(), values)
+
+    def _begin(self, recursion: Recursion, stage: Stage) -> tuple[Vector, Vector]:
+        """Traces the state from which a sample starts, and its shadow."""
+        splitting, guard, state = self.splitting, self.diagnostics.guard, self.state
+        self._shadow_is_stale = Vector.variable(np.ones(1), stage)
+        if guard:
+            earlier = earlier_unknowns(self.model, splitting.method.shift or {})
+            shifted = self._states.shifted(recursion, state, self.shadow, earlier)
+            state = guard.choose(state, shifted, stage)
+        if self.predictor:
+            state = self.predictor.follow(state)
+        if state is not self.state:
+            return state, recursion.shadow(state).x
+        if splitting.starts_from_own_shadow and len(self.shadow) and not recursion.shadow_moves:
+            with stage.guarded(skip_if_at_most, self._shadow_is_stale, 0.0):
+                assign(self.shadow, recursion.shadow(state).x, stage)
+                assign(self._shadow_is_stale, Vector.zeros(1), stage)
+        return recursion.resume(state, self.shadow)
+
+    def _reached(self, recursion: Recursion, outcome: Outcome) -> Vector:
+        """The end of the last step, as far as it tells of convergence."""
+        return outcome.state
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(*self._new_values())
+
+    def _check_for_solution(self) -> None:
+        """During a spell the state is held back, and the first sample after it is solved."""
+        spells = self.diagnostics.spells
+        status = spells.decide(lambda: self._judge.status(self.inputs))
+        is_solvable = status not in (INFEASIBLE, UNBOUNDED)
+        if not spells.intervenes or (is_solvable and not spells.is_under_way):
+            return
+        values = Values(self.model, self.theta())
+        point = self.position(values).point
+        if is_solvable:
+            with suppress(Unsolved):
+                point, _ = self._states.fixed_point(values)
+            self.diagnostics.monitor.forget_scale()
+            if self.diagnostics.guard:
+                self.diagnostics.guard.pause()
+        else:
+            point = spells.hold(status, point)
+        self.state.array[:], self.shadow.array[:] = self._states.encode(point, self.tuning, values)
+        self._shadow_is_stale.array[0] = 1.0
+        if self.predictor:
+            self.predictor.restart(self.tuning.metric**-0.5)
+
+    def _further_updates(
+        self, recursion: Recursion, outcome: Outcome, values: Values
+    ) -> Iterator[tuple[Vector, Vector]]:
+        """Traces the count of samples for which the bounding set has been active."""
+        splitting, stage, alarm = self.splitting, values.tape.iteration, self.diagnostics.alarm
+        if isinstance(splitting.method.bound, Ball | Box):
+            streak, name = Vector.variable(np.zeros(1), stage), splitting.state_name
+            yield streak, count_activity(streak, outcome.image, outcome.state, name, alarm)
+
+    def _bounds(self, values: Values) -> Intervals:
+        model = values.model
+        bounds = self.splitting.terms.where(
+            lambda term: (
+                self.splitting.by_compiler
+                and term.function == NONPOS
+                and (roles(term) == Role.BOUND) & ~term.touches(model.auxiliary)
+            )
+        )
+        return Intervals.of_bounds(bounds, model.user_size, values)
