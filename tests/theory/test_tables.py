@@ -30,7 +30,10 @@ def test_table_1(row):
     else:
         weighted = (1 - case.alpha) / case.alpha * run.to_frame().residual ** 2
         close(certificate.measured, weighted.expanding().mean())
-        assert run.to_frame().error_bound.isna().all()
+        # No contraction bounds the error here. Duality does, if the cost is strongly convex.
+        frame = run.to_frame()
+        assert frame.error_bound.notna().all() == row.startswith("dual_ascent")
+        assert not (frame.error_bound + 1e-9 < frame.error).any()
 
 
 @pytest.mark.parametrize("row", OBJECTIVE_ROWS)
