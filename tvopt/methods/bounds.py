@@ -13,7 +13,7 @@ from tvopt.engine.vector import Out, Vector, apply, unless
 from tvopt.errors import MethodError
 from tvopt.functions import BALL2
 from tvopt.jit.kernel import Floats, indices, kernel
-from tvopt.model.values import Alarm
+from tvopt.model.values import WarnOnce
 from tvopt.packing import Array
 
 _PATIENCE = 20  # samples
@@ -68,7 +68,9 @@ def project_on_ball(state: Vector, radius: Vector) -> Vector:
     return apply(BALL2.prox, Out(len(state)), state, indices(np.array([0, len(state)])), radius)
 
 
-def count_activity(streak: Vector, image: Vector, state: Vector, name: str, alarm: Alarm) -> Vector:
+def count_activity(
+    streak: Vector, image: Vector, state: Vector, name: str, warn_once: WarnOnce
+) -> Vector:
     """Traces the number of samples in a row whose last step was cut short, and warns of many."""
     streak = apply(_extend_streak, Out(1), streak, image, state)
     message = (
@@ -76,7 +78,7 @@ def count_activity(streak: Vector, image: Vector, state: Vector, name: str, alar
         f"fixed point {name}*, the method settles on a wrong answer. Enlarge `bound`: it limits "
         f"the state {name}."
     )
-    unless(skip_if_at_most, (streak, _PATIENCE - 1.0), alarm, message)
+    unless(skip_if_at_most, (streak, _PATIENCE - 1.0), warn_once, message)
     return streak
 
 

@@ -23,7 +23,7 @@ from tvopt.packing import Array
 LARGEST = float(np.finfo(float).max)
 
 
-class Alarm:
+class WarnOnce:
     """Gives each warning once."""
 
     def __init__(self) -> None:
@@ -36,16 +36,16 @@ class Alarm:
 
 
 def ignore(message: str) -> None:
-    """Stands in for an `Alarm` where a warning would be about a trial, not about the user's run."""
+    """Stands in for `WarnOnce` where a warning would be about a trial, not the user's run."""
 
 
 class Values:
     """The slots that `moving` marks are read at each sample. The others keep their `theta`."""
 
     def __init__(
-        self, model: Model, theta: Array, moving: Array | None = None, alarm: Any = ignore
+        self, model: Model, theta: Array, moving: Array | None = None, warn_once: Any = ignore
     ) -> None:
-        self.model, self.theta, self.alarm, self.tape = model, theta, alarm, Tape()
+        self.model, self.theta, self.warn_once, self.tape = model, theta, warn_once, Tape()
         self.moving = np.zeros(len(theta), dtype=bool) if moving is None else moving
         self._memory = View.holding(theta if self.moving.any() else theta[:1])
         self._cells: dict[tuple[int, int], Cell] = {}

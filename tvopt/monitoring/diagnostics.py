@@ -2,7 +2,7 @@
 
 from tvopt.guarantees.analysis import Analysis
 from tvopt.methods.shifting import Guard
-from tvopt.model.values import Alarm
+from tvopt.model.values import WarnOnce
 from tvopt.monitoring.lagging import LagWarning
 from tvopt.monitoring.monitor import Monitor
 from tvopt.monitoring.sizes import Sizes
@@ -17,9 +17,9 @@ class Diagnostics:
     def __init__(self, analysis: Analysis, intervenes: bool) -> None:
         model, method = analysis.model, analysis.method
         resolution = max(_RESOLUTION, analysis.accuracy, method.tol or 0.0)
-        self.alarm = Alarm()
+        self.warn_once = WarnOnce()
         self.monitor = Monitor(Sizes(model), method.iterations, resolution)
-        self.spells = Spells(model, self.monitor, self.alarm, intervenes)
+        self.spells = Spells(model, self.monitor, self.warn_once, intervenes)
         self.lag_warning = LagWarning()
         self.guard = Guard() if method.shift else None
 

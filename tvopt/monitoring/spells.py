@@ -16,7 +16,7 @@ from tvopt.errors import TrackingWarning
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.methods.states import Point
 from tvopt.model.model import Model
-from tvopt.model.values import Alarm, Values
+from tvopt.model.values import Values, WarnOnce
 from tvopt.monitoring.monitor import Monitor
 from tvopt.monitoring.statistics import (
     CONSTRAINTS_NEED_CHECKS,
@@ -78,9 +78,11 @@ class Spells:
         is_muted: Whether the warnings are left to a reference.
     """
 
-    def __init__(self, model: Model, monitor: Monitor, alarm: Alarm, intervenes: bool) -> None:
+    def __init__(
+        self, model: Model, monitor: Monitor, warn_once: WarnOnce, intervenes: bool
+    ) -> None:
         self.intervenes, self.is_muted = intervenes, False
-        self._monitor, self._alarm = monitor, alarm
+        self._monitor, self._warn_once = monitor, warn_once
         self._terms = model.terms.where(lambda term: term.function not in _ALWAYS_SOLVABLE)
         self._is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
         monitor.ledger.array[MAY_FAIL] = bool(self._terms)
@@ -98,7 +100,7 @@ class Spells:
 
     def suspect(self, symptom: str) -> None:
         """For a step that has met an empty set, or a linear system with no solution."""
-        if symptom not in self._alarm.given:
+        if symptom not in self._warn_once.given:
             self._symptom = symptom
             self._monitor.ledger.array[DOUBT] = 1.0
 
@@ -118,7 +120,7 @@ class Spells:
         if status not in _ADVICE:
             self._monitor.dismiss_doubt()
             if symptom:  # too slight for the solver, or it could not tell
-                self._alarm(symptom)
+                self._warn_once(symptom)
         elif not self.is_under_way:
             self._held = None
             self._warn(status, int(ledger[TAKEN]) + 1)

@@ -13,7 +13,7 @@ from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Out, Vector, apply_many
 from tvopt.errors import Error, MethodError
 from tvopt.extras import require
-from tvopt.model.values import Alarm
+from tvopt.model.values import WarnOnce
 from tvopt.network.graph import named
 from tvopt.network.layout import Agent, joined
 from tvopt.network.team import Team
@@ -67,10 +67,10 @@ class Cluster:
         self,
         connection: Connection,
         agents: Sequence[Agent],
-        make_team: Callable[[Sequence[Agent], Alarm], Team],
-        alarm: Any,
+        make_team: Callable[[Sequence[Agent], WarnOnce], Team],
+        warn_once: Any,
     ) -> None:
-        self.connection, self.alarm = connection, alarm
+        self.connection, self.warn_once = connection, warn_once
         count = min(len(connection.workers()), len(agents))
         cuts = [len(agents) * k // count for k in range(count + 1)]
         self.outposts = [_Outpost(agents[a:b], make_team) for a, b in itertools.pairwise(cuts)]
@@ -101,7 +101,7 @@ class Cluster:
             if isinstance(reply, Halt):
                 raise reply
             for message in warnings:
-                self.alarm(message)
+                self.warn_once(message)
         for k, report in enumerate(reports):
             np.concatenate([reply[k] for reply, _ in replies], out=report)
 
@@ -143,12 +143,12 @@ class _Outpost:
     """A team with a program of its own."""
 
     def __init__(
-        self, agents: Sequence[Agent], make_team: Callable[[Sequence[Agent], Alarm], Team]
+        self, agents: Sequence[Agent], make_team: Callable[[Sequence[Agent], WarnOnce], Team]
     ) -> None:
         from dask.utils import SerializableLock
 
-        self.alarm = _QuietAlarm()
-        self.team = make_team(agents, self.alarm)
+        self.warn_once = _QuietAlarm()
+        self.team = make_team(agents, self.warn_once)
         self.program = Program(self.team.each_sample + self.team.each_round)
         self.lock = SerializableLock()  # the task of an interrupted round may still be running
 
@@ -160,11 +160,11 @@ class _Outpost:
                 self.program.run()
             except Halt as halt:
                 return halt, set()
-            given, self.alarm.given = self.alarm.given, set()
+            given, self.warn_once.given = self.warn_once.given, set()
             return [each.array.copy() for each in self.team.reports], given
 
 
-class _QuietAlarm(Alarm):
+class _QuietAlarm(WarnOnce):
     """Its warnings are given in the user's process, not in a worker's log."""
 
     def __call__(self, message: str) -> None:

@@ -39,14 +39,16 @@ class Round(Recursion):
         self.values = values
         self.entry_links = self.layout.links[self.protocol.keepers]
 
-        def make_team(agents: Sequence[Agent], alarm: Any) -> Team:
-            return Team(agents, self.protocol, tuning, values, alarm)
+        def make_team(agents: Sequence[Agent], warn_once: Any) -> Team:
+            return Team(agents, self.protocol, tuning, values, warn_once)
 
         self.host: Team | Cluster
         if splitting.connection.client is None:
-            self.host = make_team(self.layout.agents, values.alarm)
+            self.host = make_team(self.layout.agents, values.warn_once)
         else:
-            self.host = Cluster(splitting.connection, self.layout.agents, make_team, values.alarm)
+            self.host = Cluster(
+                splitting.connection, self.layout.agents, make_team, values.warn_once
+            )
 
         self.transmission = Transmission(
             splitting.links,

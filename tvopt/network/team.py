@@ -33,7 +33,7 @@ class Team:
         protocol: Protocol,
         tuning: Tuning,
         central: Values,
-        alarm: Any,
+        warn_once: Any,
     ) -> None:
         self.names = [agent.name for agent in agents]
         self.slots = joined(agent.slots for agent in agents)
@@ -49,7 +49,7 @@ class Team:
         sending: list[Instruction] = []
         for agent, own, firsts in zip(agents, sizes, sizes.cumsum(axis=0) - sizes, strict=True):
             values = Values(
-                agent.model, agent.theta(central.theta), agent.moving(central.moving), alarm
+                agent.model, agent.theta(central.theta), agent.moving(central.moving), warn_once
             )
             theta, state, x, *_ = _windows(board, starts + firsts, own)
             rows = list(zip(reports, firsts[2:], strict=True))
@@ -60,7 +60,7 @@ class Team:
 
         products = [report.instruction() for report in reports]
         each_round = solving + products[:2] + sending + products[2:]
-        shared = [alarm, board, *models_of(agents)]
+        shared = [warn_once, board, *models_of(agents)]
         self.each_sample, self.each_round = compacted([each_sample, each_round], shared)
 
     def trace(self, theta: Vector, state: Vector, tape: Tape) -> list[Vector]:

@@ -84,7 +84,7 @@ def report_normal(term: Term, normal: Vector, size: int) -> Vector:
 
 
 def warn_if_positive(excess: Vector, values: Values) -> None:
-    unless(skip_if_at_most, (excess, _TOLERANCE), values.alarm, _CROSSED)
+    unless(skip_if_at_most, (excess, _TOLERANCE), values.warn_once, _CROSSED)
 
 
 @kernel

@@ -188,7 +188,7 @@ class KKT:
         with stage.guarded(_skip_if_settled, last.view, relative.view):
             assign(solution, solution + self._solve_shifted(residual), stage)
             stage.loop(mark - 1, jump)
-        unless(skip_if_at_most, (relative, 1e-6), self.values.alarm, _UNSOLVED)
+        unless(skip_if_at_most, (relative, 1e-6), self.values.warn_once, _UNSOLVED)
         return solution
 
 

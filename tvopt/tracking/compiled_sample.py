@@ -115,9 +115,9 @@ class CompiledSample:
         for view, accepted in zip(self.inputs, self._accepted, strict=True):
             view.array[:] = accepted.array
 
-    def _read_inputs(self, *alarm: Any) -> Values:
+    def _read_inputs(self, *warn_once: Any) -> Values:
         """Starts the trace: makes room for the moving parameters, and checks their limits."""
-        values, self.inputs = self._new_values(*alarm)
+        values, self.inputs = self._new_values(*warn_once)
         self._accepted = [View.holding(view.array) for view in self.inputs]
         stage = values.tape.sample
         for view, lower, upper in self._limits(values):
@@ -128,11 +128,13 @@ class CompiledSample:
         values.check_constants()
         return values
 
-    def _new_values(self, *alarm: Any) -> tuple[Values, list[View]]:
+    def _new_values(self, *warn_once: Any) -> tuple[Values, list[View]]:
         moving = np.zeros(len(self.first_theta), dtype=bool)
         for feed in self.feeds:
             moving[feed.field.span] = True
-        values = Values(self.model, self.first_theta, self.model.slots.downstream(moving), *alarm)
+        values = Values(
+            self.model, self.first_theta, self.model.slots.downstream(moving), *warn_once
+        )
         return values, [values.window(feed.field.span) for feed in self.feeds]
 
     def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:

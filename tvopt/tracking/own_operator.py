@@ -10,7 +10,7 @@ from tvopt import checks
 from tvopt.engine.vector import Vector
 from tvopt.errors import DivergenceError, MethodError
 from tvopt.methods.bounds import Ball, Box, count_activity
-from tvopt.model.values import Alarm
+from tvopt.model.values import WarnOnce
 from tvopt.packing import Array, Field, Packing
 from tvopt.results.lookup import FOREIGN
 from tvopt.results.run import Run
@@ -61,14 +61,14 @@ def iterate(
             seconds=time.perf_counter() - began,
         )
 
-    state, streak, alarm = first.ravel(), Vector.zeros(1), Alarm()
+    state, streak, warn_once = first.ravel(), Vector.zeros(1), WarnOnce()
     try:
         for t in times:
             image = _image(operator, state.reshape(first.shape), t)
             following = state + relaxation * (image - state)
             if bound is not None:
                 projected = bound._project(Vector(following))
-                streak = count_activity(streak, Vector(following), projected, "s", alarm)
+                streak = count_activity(streak, Vector(following), projected, "s", warn_once)
                 following = projected.array
             residuals[done] = np.linalg.norm(following - state) / relaxation
             state = states[done] = following

@@ -292,10 +292,14 @@ class RunningSample(CompiledSample):
         self, recursion: Recursion, outcome: Outcome, values: Values
     ) -> Iterator[tuple[Vector, Vector]]:
         """Traces the count of samples for which the bounding set has been active."""
-        splitting, stage, alarm = self.splitting, values.tape.iteration, self.diagnostics.alarm
+        splitting, stage, warn_once = (
+            self.splitting,
+            values.tape.iteration,
+            self.diagnostics.warn_once,
+        )
         if isinstance(splitting.method.bound, Ball | Box):
             streak, name = Vector.variable(np.zeros(1), stage), splitting.state_name
-            yield streak, count_activity(streak, outcome.image, outcome.state, name, alarm)
+            yield streak, count_activity(streak, outcome.image, outcome.state, name, warn_once)
 
     def _bounds(self, values: Values) -> Intervals:
         model = values.model

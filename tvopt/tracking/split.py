@@ -8,7 +8,7 @@ import numpy as np
 
 from tvopt.engine.control import Halt
 from tvopt.errors import MethodError
-from tvopt.model.values import Alarm, Values
+from tvopt.model.values import Values, WarnOnce
 from tvopt.packing import Array
 from tvopt.results.lookup import find_variable
 from tvopt.signals.inputs import Inputs
@@ -102,4 +102,4 @@ def split_at(inputs: Inputs, t: Any) -> Split:
         Values(model, theta).check_constants()
     except Halt as halt:
         raise halt.kind(f"At t = {t}, {halt.message}") from None
-    return Split(SplitPrograms(model, theta, alarm=Alarm()), np.zeros(0), seconds(t))
+    return Split(SplitPrograms(model, theta, warn_once=WarnOnce()), np.zeros(0), seconds(t))

@@ -22,12 +22,12 @@ class SplitPrograms:
     """The parameters in `spans` move from split to split. The others keep their `theta`."""
 
     def __init__(
-        self, model: Model, theta: Array, spans: Sequence[slice] = (), alarm: Any = ignore
+        self, model: Model, theta: Array, spans: Sequence[slice] = (), warn_once: Any = ignore
     ) -> None:
         self.model = model
         self._theta = theta
         self._spans = spans
-        self._alarm = alarm
+        self._warn_once = warn_once
         self.first_step: float | None = None
 
     @cached_property
@@ -67,7 +67,9 @@ class SplitPrograms:
         moving = np.zeros(len(self._theta), dtype=bool)
         for span in self._spans:
             moving[span] = True
-        values = Values(self.model, self._theta, self.model.slots.downstream(moving), self._alarm)
+        values = Values(
+            self.model, self._theta, self.model.slots.downstream(moving), self._warn_once
+        )
         return CompiledFunction(trace, values, self._spans)
 
     def _smooth(self, values: Values) -> Smooth:
