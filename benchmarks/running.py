@@ -191,14 +191,19 @@ def steps(folder: Path) -> None:
     table(["Model", "Median `step`", "Mean", "99th percentile", "Worst"], rows)
 
 
-def against(checkout: Path, names: list[str], repeats: int = 9) -> None:
-    """Each checkout runs in a process of its own, and they take turns."""
+def against(checkout: Path, names: list[str], repeats: int = 31) -> None:
+    """Each checkout runs in a process of its own, and they take turns.
+
+    The ratio is the median over turns, since a busy machine slows both sides of a turn alike.
+    """
     rows = []
     with _timer(Path(__file__).parents[1]) as ours, _timer(checkout) as theirs:
         for name in names:
             turns = range(3 if name == "lasso_large" else repeats)
-            now, then = np.min([[_ask(each, name) for each in (ours, theirs)] for _ in turns], 0)
-            cells = [f"{micro(a)}, {ratio(a / b)}" for a, b in zip(now, then, strict=True)]
+            pairs = np.array([[_ask(each, name) for each in (ours, theirs)] for _ in turns])
+            now, then = pairs[:, 0], pairs[:, 1]
+            figures = zip(np.median(now, axis=0), np.median(now / then, axis=0), strict=True)
+            cells = [f"{micro(seconds)}, {ratio(quotient)}" for seconds, quotient in figures]
             rows.append([name, *cells])
     table(["Workload", "`run(metrics=False)`", "`step`"], rows)
 

@@ -28,7 +28,7 @@ from tvopt.monitoring.statistics import (
 )
 from tvopt.status import LAGGING, TRACKING
 
-_FIRST_WAIT, _CLOSE_WAIT, _LONGEST_WAIT = 8.0, 16.0, 512.0  # samples
+_FIRST_WAIT, _CLOSE_WAIT, _LAGGING_WAIT, _LONGEST_WAIT = 8.0, 16.0, 256.0, 1024.0  # samples
 _YOUTH = 128.0  # samples
 _GROWN, _LEAPT = 2.0, 30.0  # a step beside the usual one, and beside that of the last lookahead
 _PATIENCE = 4  # steps
@@ -105,4 +105,4 @@ def _wait(age: float, optimality: float) -> float:
     if optimality < 0.5 * LAGGING_FROM:
         return clip(3.0 * age, _FIRST_WAIT, _LONGEST_WAIT)
     is_close_call = optimality < 2.0 * LAGGING_FROM and age < _YOUTH
-    return clip(age, _FIRST_WAIT, _CLOSE_WAIT if is_close_call else _LONGEST_WAIT / 2)
+    return clip(age, _FIRST_WAIT, _CLOSE_WAIT if is_close_call else _LAGGING_WAIT)
