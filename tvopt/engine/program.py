@@ -97,7 +97,7 @@ class Program:
         self.instructions = list(instructions)
         links = [word for instruction in self.instructions for word in instruction.link]
         self._code = np.array([0, len(self.instructions), 1, 0, *links], dtype=np.int64)
-        self._pointer = ctypes.c_void_p(self._code.ctypes.data)
+        self._pointer = ctypes.byref(ctypes.c_int64.from_buffer(self._code.data))
         self._resume = _interpreter().ctypes_entry
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -133,7 +133,8 @@ class Program:
 @cache
 def _interpreter() -> Any:
     compiled = compile_entry(_interpret)
-    compiled.ctypes_entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(compiled.address)
+    compiled.ctypes_entry = ctypes.CFUNCTYPE(ctypes.c_int64)(compiled.address)
+    compiled.ctypes_entry.argtypes = None  # converting the pointer would add a third to each call
     return compiled
 
 

@@ -11,11 +11,12 @@ from tvopt.signals.times import Times
 from tvopt.signals.values import Feed
 from tvopt.tracking.compiled_sample import CompiledSample
 
-_FLOAT = np.dtype(float)
+_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
 
 
 # A parameter's memory: flat, and shaped like a value if copying one in is all it takes.
-_Destination = tuple[Feed, Array, Array | None]
+# The shape is kept too, since asking an array for it is slow.
+_Destination = tuple[Feed, Array, Array | None, tuple[int, ...]]
 
 
 class InputWriter:
@@ -36,8 +37,9 @@ class InputWriter:
         self._inputs = inputs
         self._by_feed: dict[Feed, _Destination] = {}
         for feed, view in zip(compiled.feeds, compiled.inputs, strict=True):
-            shaped = view.array.reshape(feed.field.parts[0].shape) if feed.entrywise else None
-            self._by_feed[feed] = feed, view.array, shaped
+            shape = feed.field.parts[0].shape
+            shaped = view.array.reshape(shape) if feed.entrywise else None
+            self._by_feed[feed] = feed, view.array, shaped, shape
         self._driven = [self._by_feed[feed] for feed in compiled.feeds if feed.signal is not None]
         pairs = zip(inputs.parameters, inputs.feeds.values(), strict=True)
         self._by_identity = {id(parameter): self._by_feed.get(feed) for parameter, feed in pairs}
@@ -49,33 +51,33 @@ class InputWriter:
             return False
         if values is not None and type(values) is not dict and not isinstance(values, Mapping):
             return False
-        overridden = []
+        uncalled = self._driven
         for parameter, value in values.items() if values else ():
             destination = self._by_identity.get(id(parameter))
             if destination is None:
                 destination = self._by_feed.get(self._inputs.feed_of(parameter))
             if destination is None:
                 return False
-            feed, flat, shaped = destination
+            feed, flat, shaped, shape = destination
             if shaped is not None and (
-                (
-                    type(value) is np.ndarray
-                    and value.shape == shaped.shape
-                    and value.dtype is _FLOAT
-                )
+                (type(value) is _ARRAY and value.shape == shape and value.dtype is _FLOAT)
                 or (isinstance(value, float) and len(flat) == 1)
             ):
                 shaped[...] = value
             else:
                 flat[:] = feed.pack(value, t)
-            overridden.append(feed)
-        for feed, flat, shaped in self._driven:
-            if feed not in overridden:
-                feed.call(Times.one(t).at(0) if type(t) is str else t, flat)
-                if shaped is None:
-                    feed.check(flat, t)
+            if feed.signal is not None:
+                uncalled = _without(uncalled, feed)
+        for feed, flat, shaped, _ in uncalled:
+            feed.call(Times.one(t).at(0) if type(t) is str else t, flat)
+            if shaped is None:
+                feed.check(flat, t)
         return True
 
     def write_whole(self, t: Any, theta: Array) -> None:
-        for feed, flat, _ in self._by_feed.values():
+        for feed, flat, *_ in self._by_feed.values():
             flat[:] = theta[feed.field.span]
+
+
+def _without(destinations: list[_Destination], feed: Feed) -> list[_Destination]:
+    return [each for each in destinations if each[0] is not feed]
