@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import tvopt
 from tests.network.builders import copies, fit
 from tests.support import wave
-from tvopt.network.cluster import _Outpost
+from tvopt.network.cluster import _WorkerGroup
 
 TIMES = 0.1 * np.arange(6)
 
@@ -61,12 +61,12 @@ def test_iterates_equal_those_in_one_process(client, lasso, options):
 
 
 def test_the_workers_share_out_the_agents_and_do_the_solving(client, monkeypatch):
-    monkeypatch.setattr(_Outpost, "answer", None)  # in this process only
+    monkeypatch.setattr(_WorkerGroup, "answer", None)  # in this process only
     tracker = fit().network.tracker(client=client)
     tracker.step(0.0)
 
     def agents(dask_worker):
-        return [each.team.names for each in dask_worker.data.values() if hasattr(each, "team")]
+        return [each.local.names for each in dask_worker.data.values() if hasattr(each, "local")]
 
     first, second = client.run(agents).values()
     assert ([0, 1] in first and [2, 3, 4] in second) or ([0, 1] in second and [2, 3, 4] in first)

@@ -15,11 +15,14 @@ from tvopt.packing import Array
 
 def solve_with_agreement(x: Array, multipliers: Array, layout: Layout, parameters: Array) -> None:
     """Writes the centralized unknowns, and at each port the multiplier of x_first = x_second."""
-    terms, size = [], len(layout.unknowns)
+    terms = []
+    size = len(layout.unknowns)
     for agent in layout.agents:
-        model, theta = agent.model, agent.theta(parameters)
+        model = agent.model
+        theta = agent.theta(parameters)
         extra = model.size - model.user_size
-        columns, size = np.r_[agent.copies, size : size + extra], size + extra
+        columns = np.r_[agent.copies, size : size + extra]
+        size = size + extra
         own = model.terms.with_unknowns().unreported().renumbered(columns)
         terms += [_frozen(term, theta) for term in own]
 
@@ -27,13 +30,14 @@ def solve_with_agreement(x: Array, multipliers: Array, layout: Layout, parameter
     ends = [Affine.unknowns(layout.port_copies[at]) for at in (firsts, layout.opposite[firsts])]
     terms.append(Term.of(ZERO, ends[0] - ends[1], targets=firsts))
     solved = solve_exactly(Terms(terms), size, Values(layout.central, layout.central.generic))
-    copies, duals = solved.x.array[: len(layout.unknowns)], solved.duals(len(layout.sides)).array
+    copies = solved.x.array[: len(layout.unknowns)]
+    duals = solved.duals(len(layout.sides)).array
     x[:] = np.bincount(layout.unknowns, copies) / layout.holders
     multipliers[:] = duals + duals[layout.opposite]
 
 
 def _frozen(term: Term, theta: Array) -> Term:
-    """With the agent's parameters as constants."""
+    """The term with the agent's parameters as constants."""
     argument, weight, *data = (
         Affine.of(each.shape, each.rows, each.columns, ONE, each.values * theta[each.slots])
         for each in term.arrays

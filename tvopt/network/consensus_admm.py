@@ -49,8 +49,8 @@ class ConsensusADMM(Protocol):
         solution = minimize(-y.scattered(agent.columns, agent.model.size))
         return LocalStep(solution, lambda x: [2 * _steps(agent, tuning) * x[agent.columns] - y])
 
-    def change(self, y: Vector, sent: list[Vector], heard: list[Vector]) -> Vector:
-        return (heard[0] - y) / 2
+    def change(self, y: Vector, sent: list[Vector], received: list[Vector]) -> Vector:
+        return (received[0] - y) / 2
 
     def encode(self, point: Point, tuning: Tuning) -> Array:
         return tuning.steps * point.primal - self.layout.sides * point.dual

@@ -40,7 +40,7 @@ class DualDecomposition(SharedMultipliers):
         for agent in layout.agents:
             if len(agent.columns):
                 _check_convexity(agent)
-        self.largest_gain = self._largest_gain() if method.step and len(self.keepers) else 0.0
+        self.largest_gain = self._largest_gain() if method.step and len(self.entry_ports) else 0.0
 
     def tune(self, theta: Array) -> Tuning:
         step = None if self.method.step is None else float(self.method.step)
@@ -56,10 +56,10 @@ class DualDecomposition(SharedMultipliers):
         return LocalStep(solution, lambda x: [x, self._share(agent, values, tuning)])
 
     def encode(self, point: Point, tuning: Tuning) -> Array:
-        return point.dual[self.keepers]
+        return point.dual[self.entry_ports]
 
     def decode(self, state: Array, tuning: Tuning) -> Point:
-        return Point(np.zeros(len(self.entries)), state[self.entries])
+        return Point(np.zeros(len(self.port_entries)), state[self.port_entries])
 
     def _share(self, agent: Agent, values: Values, tuning: Tuning) -> Vector:
         """The agent's part of 1/λ, for each of its copies."""
@@ -74,14 +74,15 @@ class DualDecomposition(SharedMultipliers):
 
     def _largest_gain(self) -> float:
         """σ²_max of the agreement constraints, which depends on the graph alone."""
-        layout, size = self.layout, len(self.layout.unknowns)
+        layout = self.layout
+        size = len(self.layout.unknowns)
         picks = sp.eye_array(size, format="csr")[layout.port_copies]
-        rows = picks[self.keepers] - picks[layout.opposite[self.keepers]]
+        rows = picks[self.entry_ports] - picks[layout.opposite[self.entry_ports]]
         return float(extreme_eigenvalues(np.zeros(size), sp.csr_array((size, size)), rows)[1])
 
 
 def _check_convexity(agent: Agent) -> None:
-    """As far as can be told before the parameters are known."""
+    """Refuses an agent that is not strongly convex, as far as is known without its parameters."""
     model = agent.model
     hessian = quadratic_hessian(model.terms, Values(model, model.generic))
     try:

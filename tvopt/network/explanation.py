@@ -9,11 +9,11 @@ from tvopt.errors import MethodError
 from tvopt.methods.options import name_of
 from tvopt.methods.steps import Tuning
 from tvopt.network.consensus_admm import ConsensusADMM
-from tvopt.network.graph import named
+from tvopt.network.graph import list_agents
 from tvopt.network.layout import Layout
 from tvopt.network.links import Links
 from tvopt.network.protocol import Protocol
-from tvopt.network.protocols import PROTOCOLS, protocol_of
+from tvopt.network.registry import PROTOCOLS, protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.oracles.structure import Route
 from tvopt.results.lookup import listed
@@ -24,7 +24,7 @@ from tvopt.tracking.explanation import ROUTES, Explanation, describe_options, re
 def explain(
     splitting: NetworkSplitting, inputs: Inputs, reason: str, tuning: Tuning | None
 ) -> Explanation:
-    """`tuning` is that of a tracker that has started."""
+    """The explanation of a network. `tuning` is None until its tracker has started."""
     protocol, links = splitting.protocol, splitting.links
     name = name_of(type(splitting.method))
     method = [("why", reason)] if reason else []
@@ -49,7 +49,7 @@ def _overview(layout: Layout, inputs: Inputs, links: Links) -> list[tuple[str, s
     shared = [field.name for field in central.variables if layout.holders[field.start] > 1]
     neighbours = [len(np.unique(layout.links[agent.ports])) for agent in agents]
     return [
-        ("agents", f"{len(agents)}: {named(agent.name for agent in agents)}"),
+        ("agents", f"{len(agents)}: {list_agents(agent.name for agent in agents)}"),
         ("links", f"{layout.link_count // 2}, with {_range(neighbours)} for each agent"),
         ("variables", f"{central.user_size} unknowns, in {len(layout.unknowns)} copies"),
         ("shared", listed(shared) or "nothing"),
@@ -88,7 +88,7 @@ def _subproblems(splitting: NetworkSplitting) -> list[tuple[str, str]]:
         for route in np.unique(own.structure.routes):
             users[Route(route)].append(agent.name)
     return [
-        ("" if k else "subproblems", f"{ROUTES[route]} for {named(users[route])}")
+        ("" if k else "subproblems", f"{ROUTES[route]} for {list_agents(users[route])}")
         for k, route in enumerate(sorted(users))
     ]
 

@@ -61,11 +61,11 @@ class NIDS(SharedMultipliers):
 
     @property
     def state_size(self) -> int:
-        return len(self.keepers) + len(self.layout.unknowns)
+        return len(self.entry_ports) + len(self.layout.unknowns)
 
     def entries_of(self, agent: Agent) -> Array:
         copies = np.arange(agent.copies.start, agent.copies.stop)
-        return np.concatenate([super().entries_of(agent), len(self.keepers) + copies])
+        return np.concatenate([super().entries_of(agent), len(self.entry_ports) + copies])
 
     def minimizer(self, agent: Agent, tuning: Tuning) -> Minimizer:
         return self._tuners[agent.name].splitting.g
@@ -75,7 +75,9 @@ class NIDS(SharedMultipliers):
         own = PrimalRecursion(
             tuner.splitting, values, tuner.trace_steps(values, self._own(agent, tuning))
         )
-        prox, gradient, steps = own.prox, own.f.gradient, own.steps
+        prox = own.prox
+        gradient = own.f.gradient
+        steps = own.steps
         p, x = state[: len(agent.columns)], state[len(agent.columns) :]
         gradient_at_x = gradient(x)
 
@@ -89,10 +91,10 @@ class NIDS(SharedMultipliers):
         return concatenate([of_links, copies])
 
     def encode(self, point: Point, tuning: Tuning) -> Array:
-        return np.concatenate([point.dual[self.keepers], point.primal])
+        return np.concatenate([point.dual[self.entry_ports], point.primal])
 
     def decode(self, state: Array, tuning: Tuning) -> Point:
-        return Point(state[len(self.keepers) :], state[self.entries])
+        return Point(state[len(self.entry_ports) :], state[self.port_entries])
 
     def tune(self, theta: Array) -> Tuning:
         """The metric is the scale of each entry's step. An agent's curvature sets its length."""
@@ -103,11 +105,11 @@ class NIDS(SharedMultipliers):
             scales = np.full(len(layout.unknowns), float(self.method.step))
         degrees = np.concatenate([agent.degrees for agent in layout.agents])
         shares = (degrees * scales)[layout.port_copies]
-        of_links = 1 / (shares + shares[layout.opposite])[self.keepers]
+        of_links = 1 / (shares + shares[layout.opposite])[self.entry_ports]
         return Tuning(np.concatenate([of_links, scales]), None)
 
     def _own(self, agent: Agent, tuning: Tuning) -> Tuning:
-        scales = tuning.metric[len(self.keepers) :][agent.copies]
+        scales = tuning.metric[len(self.entry_ports) :][agent.copies]
         if self.method.step is not None:
             return Tuning(np.ones(len(scales)), float(self.method.step))
         return Tuning(scales, None if self._tuners[agent.name].is_curved else 1.0)

@@ -45,7 +45,7 @@ def find_channels(
             if cut_off := _unreached(agents, pairs):
                 raise ModelError(
                     f"The graph cuts the holders of the variable {labels[key]!r} apart: "
-                    f"{named(names[k] for k in cut_off)} cannot reach {names[agents[0]]!r} "
+                    f"{list_agents(names[k] for k in cut_off)} cannot reach {names[agents[0]]!r} "
                     "through agents that hold it. Add an edge, or mention the variable in the "
                     "agents between them."
                 )
@@ -53,7 +53,7 @@ def find_channels(
     return sorted(channels)
 
 
-def named(agents: Iterable[Hashable]) -> str:
+def list_agents(agents: Iterable[Hashable]) -> str:
     return listed(map(label_of, agents))
 
 
@@ -73,7 +73,7 @@ def _neighbours(names: Sequence[Hashable], graph: Any) -> list[set[int]]:
             if not isinstance(end, Hashable) or end not in position:
                 raise ModelError(
                     f"`graph` has the node {end!r}, which is no agent. The agents are "
-                    f"{named(names)}."
+                    f"{list_agents(names)}."
                 )
         i, j = (position[end] for end in edge)
         if i != j:

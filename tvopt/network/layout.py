@@ -28,12 +28,13 @@ class Agent:
         return np.bincount(self.columns, minlength=self.model.user_size)
 
     def theta(self, central: Array) -> Array:
+        """The agent's own θ, from that of the centralized problem."""
         own = np.ones(self.model.slots.count)
         own[self.model.parameter_span] = central[self.slots]
         return self.model.slots.complete(own)
 
     def moving(self, central: Array) -> Array:
-        """The same for a mask of the slots that move."""
+        """The mask of the agent's slots that move, from that of the centralized problem."""
         own = np.zeros(self.model.slots.count, dtype=bool)
         own[self.model.parameter_span] = central[self.slots]
         return self.model.slots.downstream(own)
@@ -46,6 +47,8 @@ class Layout:
         models: The agents' models with the user's expressions, which an `Agent` lacks.
         unknowns: The centralized unknown that each copy stands for.
         multipliers: The centralized multiplier that each of the agents' own adds to.
+        holders: How many agents have a copy of each centralized unknown.
+        port_copies, port_channels: The copy and the channel to which each port belongs.
         opposite: The port at the other end of each port's link.
         sides: +1 at the end whose agent is listed first, and -1 at the other.
         links: The link on which each port listens. Each direction is a link.
@@ -66,8 +69,10 @@ class Layout:
             {field.key: field for field in fields}
             for fields in (central.variables, central.parameters, central.constraints)
         )
-        self.unknowns = joined(_places(each.variables, variables) for each in models)
-        self.multipliers = joined(_places(each.constraints, constraints) for each in models)
+        self.unknowns = concatenated(_central_indices(each.variables, variables) for each in models)
+        self.multipliers = concatenated(
+            _central_indices(each.constraints, constraints) for each in models
+        )
         self.holders = np.bincount(self.unknowns, minlength=central.user_size)
 
         own = [{field.key: field for field in each.variables} for each in models]
@@ -95,7 +100,12 @@ class Layout:
         port_starts = owners.searchsorted(np.arange(len(models) + 1))
         self.agents = [
             Agent(
-                name, _bare(model), _places(model.parameters, parameters), copies, at, columns[at]
+                name,
+                _without_expressions(model),
+                _central_indices(model.parameters, parameters),
+                copies,
+                at,
+                columns[at],
             )
             for name, model, copies, at in zip(
                 names, models, _slices(copy_starts), _slices(port_starts), strict=True
@@ -111,20 +121,21 @@ def models_of(agents: Iterable[Agent]) -> Iterator[Any]:
             yield from (derivation, derivation.action)
 
 
-def joined(parts: Iterable[Array]) -> Array:
+def concatenated(parts: Iterable[Array]) -> Array:
     """Any number of arrays as one. None at all give an empty index."""
     return np.concatenate([np.zeros(0, dtype=int), *parts])
 
 
-def _places(fields: Sequence[Field], central: dict[int, Field]) -> Array:
+def _central_indices(fields: Sequence[Field], central: dict[int, Field]) -> Array:
+    """Where the entries of an agent's fields lie in the centralized problem's vector."""
     spans = [central[key].span for key in dict.fromkeys(field.key for field in fields)]
-    return joined(np.arange(span.start, span.stop) for span in spans)
+    return concatenated(np.arange(span.start, span.stop) for span in spans)
 
 
 def _slices(starts: Array) -> Iterable[slice]:
     return map(slice, starts[:-1].tolist(), starts[1:].tolist())
 
 
-def _bare(model: Model) -> Model:
-    """Without the user's expressions, whose signals must not travel to a worker."""
+def _without_expressions(model: Model) -> Model:
+    """The model without the user's expressions, whose signals must not travel to a worker."""
     return replace(model, origins=(), measure_lowered=None)

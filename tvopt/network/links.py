@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tvopt import checks
 from tvopt.errors import MethodError
 
 OutageFunction = Callable[[Any], Iterable[Any]]
@@ -22,7 +22,7 @@ _NUMBERS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Links:
-    """As `Network.tracker` takes them. The defaults are perfect links."""
+    """The options of a network's links, as `Network.tracker` takes them. By default, perfect."""
 
     loss: float = 0.0
     noise: float = 0.0
@@ -33,8 +33,7 @@ class Links:
     def __post_init__(self) -> None:
         for name, (meaning, limit, in_words) in _NUMBERS.items():
             value = getattr(self, name)
-            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-            if not (is_number and 0 <= value < limit):
+            if not (checks.within(value, -math.inf, limit) and value >= 0):
                 raise MethodError(
                     f"`{name}` is {meaning}. It must be at least 0 and {in_words}, not {value!r}."
                 )
@@ -45,14 +44,12 @@ class Links:
                 f"down, such as `lambda t: [(0, 1)]`, not {self.outages!r}."
             )
         if self.seed is not None:
-            if not (isinstance(self.seed, numbers.Integral) and self.seed >= 0):
-                raise MethodError(
-                    f"`seed` must be None or a whole number from 0, not {self.seed!r}."
-                )
+            is_valid = checks.whole(self.seed, 0)
+            checks.require(is_valid, "seed", "None or a whole number from 0", self.seed)
             object.__setattr__(self, "seed", int(self.seed))
 
     def updated(self, options: Any) -> "Links":
-        """With the entries of a user's dict."""
+        """A copy with the options in a user's dict."""
         names = [field.name for field in dataclasses.fields(self)]
         if not isinstance(options, Mapping) or not set(options) <= set(names):
             raise MethodError(
@@ -62,7 +59,7 @@ class Links:
         return dataclasses.replace(self, **options)
 
     def seeded(self) -> "Links":
-        """With a seed drawn, if none was given."""
+        """A copy that has a seed: one is drawn, if none was given."""
         if self.seed is not None:
             return self
         return dataclasses.replace(self, seed=int(np.random.default_rng().integers(2**53)))

@@ -13,13 +13,14 @@ from tvopt.errors import ModelError
 from tvopt.methods.base import Method
 from tvopt.methods.registry import as_method
 from tvopt.network.cluster import Connection
+from tvopt.network.driver import NetworkDriver
 from tvopt.network.graph import find_channels
 from tvopt.network.layout import Layout
 from tvopt.network.links import Links, OutageFunction
 from tvopt.network.plan import network_plan
-from tvopt.network.protocols import protocol_of
+from tvopt.network.registry import protocol_of
 from tvopt.network.rounds import NetworkSplitting
-from tvopt.network.tracker import NetworkDriver, NetworkTracker
+from tvopt.network.tracker import NetworkTracker
 from tvopt.problem import Problem
 from tvopt.results.copies import label_of
 from tvopt.results.run import Run
@@ -167,7 +168,10 @@ def _check_agents(agents: Any) -> None:
 
 
 def _centralized(agents: dict[Hashable, Problem]) -> Problem:
-    """It maximizes only if every agent does. A constraint that several list counts once."""
+    """The sum of the agents' problems.
+
+    It maximizes only if every agent does. A constraint that several list counts once.
+    """
     objectives = [each.objective for each in agents.values()]
     sense = cp.Minimize if any(isinstance(o, cp.Minimize) for o in objectives) else cp.Maximize
     costs = [each.expr if isinstance(each, sense) else -each.expr for each in objectives]
@@ -177,7 +181,7 @@ def _centralized(agents: dict[Hashable, Problem]) -> Problem:
 
 
 def _signals(agents: dict[Hashable, Problem]) -> dict[Any, Any]:
-    """A parameter has one value at a time, whichever agents use it."""
+    """The agents' signals by parameter. Agents that share a parameter must share its signal."""
     found: dict[int, tuple[Hashable, Any, Any]] = {}
     for name, problem in agents.items():
         for parameter in problem._source.parameters:
@@ -193,7 +197,7 @@ def _signals(agents: dict[Hashable, Problem]) -> dict[Any, Any]:
 
 
 def _is_same(signal: Any, other: Any) -> bool:
-    """Each problem makes a table of its own from one Series."""
+    """Whether two signals are one. Each problem makes a table of its own from one Series."""
     if signal is not other and type(signal) is type(other) is Table:
         return pickle.dumps(signal) == pickle.dumps(other)
     return bool(signal == other)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tvopt.errors import SignalError
-from tvopt.network.graph import is_pair, named
+from tvopt.network.graph import is_pair, list_agents
 from tvopt.network.layout import Layout
 from tvopt.network.links import OutageFunction
 from tvopt.packing import Array
@@ -14,6 +14,8 @@ from tvopt.signals.times import Times
 
 
 class Outages:
+    """Calls the user's `outages` function, and checks what it returns."""
+
     def __init__(self, function: OutageFunction, layout: Layout) -> None:
         self._function = function
         self._positions = {agent.name: k for k, agent in enumerate(layout.agents)}
@@ -56,6 +58,6 @@ class Outages:
         if not isinstance(name, Hashable) or name not in self._positions:
             raise SignalError(
                 f"At t = {t}, `outages` names {name!r}, which is no agent. The agents are "
-                f"{named(self._positions)}."
+                f"{list_agents(self._positions)}."
             )
         return self._positions[name]

@@ -19,25 +19,28 @@ _DENSE_LIMIT = 200  # agents
 
 
 def penalties(layout: Layout, theta: Array) -> Array:
-    """For each port: the geometric mean of what both ends ask for, over the whole variable."""
-    wishes = np.log(np.concatenate([_curvature(agent, theta) for agent in layout.agents]))
-    known, channels, other = ~np.isnan(wishes), layout.port_channels, layout.opposite
-    totals = np.bincount(channels, np.where(known, wishes, 0.0))[channels]
+    """λ for each port: the geometric mean of its variable's curvatures at both ends, scaled."""
+    logs = np.log(np.concatenate([_curvature(agent, theta) for agent in layout.agents]))
+    known = ~np.isnan(logs)
+    channels = layout.port_channels
+    other = layout.opposite
+    totals = np.bincount(channels, np.where(known, logs, 0.0))[channels]
     counts = np.bincount(channels, known)[channels]
     typical = np.exp((totals + totals[other]) / np.maximum(counts + counts[other], 1))
-    return typical * _boosts(layout.channels)[channels]
+    return typical * _graph_factors(layout.channels)[channels]
 
 
 def _curvature(agent: Agent, theta: Array) -> Array:
     """An unknown's curvature, shared out among its ports. NaN if the agent has none at all."""
-    model, values = agent.model, Values(agent.model, agent.theta(theta))
+    model = agent.model
+    values = Values(agent.model, agent.theta(theta))
     terms = model.terms.with_unknowns()
     if not Smooth(terms.where(is_smooth), model.size, values).ceiling.main_diagonal.array.any():
         return np.full(len(agent.columns), np.nan)
     return stiffness(terms, model.size, values)[agent.columns] / agent.degrees[agent.columns]
 
 
-def _boosts(channels: Sequence[Channel]) -> Array:
+def _graph_factors(channels: Sequence[Channel]) -> Array:
     """1/√(1 − μ²), where μ is the second eigenvalue of a random walk among a variable's holders.
 
     For equal quadratic agents this λ makes the mean and the slowest disagreement decay alike.
@@ -47,15 +50,18 @@ def _boosts(channels: Sequence[Channel]) -> Array:
         pairs[key].append((agent, neighbour))
     graphs = {key: tuple(each) for key, each in pairs.items()}
     second = {graph: _second_eigenvalue(graph) for graph in set(graphs.values())}
-    boosts = {key: 1 / math.sqrt(1 - max(second[graph], 0.0) ** 2) for key, graph in graphs.items()}
-    return np.array([boosts[each.key] for each in channels])
+    factors = {
+        key: 1 / math.sqrt(1 - max(second[graph], 0.0) ** 2) for key, graph in graphs.items()
+    }
+    return np.array([factors[each.key] for each in channels])
 
 
 def _second_eigenvalue(pairs: Sequence[tuple[int, int]]) -> float:
     _, ends = np.unique(pairs, return_inverse=True)
     heads, tails = ends.reshape(-1, 2).T
     degrees = np.bincount(heads)
-    size, weights = len(degrees), (degrees[heads] * degrees[tails]) ** -0.5
+    size = len(degrees)
+    weights = (degrees[heads] * degrees[tails]) ** -0.5
     walk = sp.csc_array((weights, (heads, tails)), (size, size))
     if size <= _DENSE_LIMIT:
         return float(np.linalg.eigvalsh(walk.toarray())[-2])

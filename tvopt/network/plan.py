@@ -21,7 +21,7 @@ class NetworkStateMap(StateMap):
 
     def point_at(self, x: Array, duals: Array, values: Values) -> Point:
         protocol = self.protocol
-        return Point(x[protocol.primal_unknowns], np.zeros(len(protocol.entries)))
+        return Point(x[protocol.primal_unknowns], np.zeros(len(protocol.port_entries)))
 
     def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
         layout = self.protocol.layout

@@ -25,17 +25,18 @@ class LocalStep(NamedTuple):
 
 
 class Protocol(ABC):
-    """A round of a method. The state starts with the entries of the links.
+    """One round of a method: what each agent computes and sends, and how the state then moves.
 
+    The state starts with the links' entries: one for each port, or one for each pair of ports.
     A message's first part is its content. Any other sets the link's step, and arrives exactly.
     The dual of a `Point` has, at each port, the multiplier of x_first = x_second.
 
     Attributes:
         round_in_words, step_in_words, guarantee: For `explain`.
-        refusals: Why the method cannot bear an option of `Links`, by its name.
-        keepers: The port to which each of the links' entries belongs.
-        entries: The entry that each port works with.
-        spoken: For each port, which number of all agents' messages leaves it.
+        refusals: Why the method does not work with an option of `Links`, by its name.
+        entry_ports: The port to which each of the links' entries belongs.
+        port_entries: The entry that each port works with.
+        message_index: For each port, where the number that it sends is among all messages.
         primal_unknowns: The centralized unknown behind each entry of the primal of a `Point`.
     """
 
@@ -52,25 +53,25 @@ class Protocol(ABC):
     def __init__(self, method: StepOptions, layout: Layout) -> None:
         self.method = method
         self.layout = layout
-        self.keepers: Array = np.arange(len(layout.opposite))
-        self.entries: Array = self.keepers
-        self.spoken: Array = self.keepers
+        self.entry_ports: Array = np.arange(len(layout.opposite))
+        self.port_entries: Array = self.entry_ports
+        self.message_index: Array = self.entry_ports
         self.primal_unknowns: Array = layout.unknowns[layout.port_copies]
 
     @property
     def state_size(self) -> int:
-        return len(self.keepers)
+        return len(self.entry_ports)
 
     def entries_of(self, agent: Agent) -> Array:
         """The part of the state that an agent knows."""
-        return self.entries[agent.ports]
+        return self.port_entries[agent.ports]
 
     def message_size(self, agent: Agent) -> int:
         return len(agent.columns)
 
     @abstractmethod
     def tune(self, theta: Array) -> Tuning:
-        """What neighbours settle at the first sample."""
+        """The steps, which neighbours agree on at the first sample."""
 
     @abstractmethod
     def minimizer(self, agent: Agent, tuning: Tuning) -> Minimizer:
@@ -81,21 +82,24 @@ class Protocol(ABC):
         """Traces the agent's work, on its own values and its own part of the state."""
 
     @abstractmethod
-    def change(self, state: Vector, sent: list[Vector], heard: list[Vector]) -> Vector:
+    def change(self, state: Vector, sent: list[Vector], received: list[Vector]) -> Vector:
         """How each of the links' entries moves, given what left and what reached its port."""
 
     def next_state(self, of_links: Vector, copies: Vector) -> Vector:
+        """The whole state, from the links' entries and the agents' new copies."""
         return of_links
 
     @abstractmethod
-    def encode(self, point: Point, tuning: Tuning) -> Array: ...
+    def encode(self, point: Point, tuning: Tuning) -> Array:
+        """The state that stands for a primal-dual point."""
 
     @abstractmethod
-    def decode(self, state: Array, tuning: Tuning) -> Point: ...
+    def decode(self, state: Array, tuning: Tuning) -> Point:
+        """The primal-dual point that a state stands for."""
 
 
 class SharedMultipliers(Protocol):
-    """Both ends of a link know its multiplier, since they make the same ascent step on it.
+    """A protocol in which both ends of a link make the same ascent step on its multiplier.
 
         p_ij ← p_ij + (u_i − u_j) / (c_i + c_j)
 
@@ -114,9 +118,9 @@ class SharedMultipliers(Protocol):
     def __init__(self, method: StepOptions, layout: Layout) -> None:
         super().__init__(method, layout)
         ports = np.arange(len(layout.opposite))
-        self.keepers = np.flatnonzero(layout.sides > 0)
-        self.entries = self.keepers.searchsorted(np.minimum(ports, layout.opposite))
-        self.spoken = layout.port_copies
+        self.entry_ports = np.flatnonzero(layout.sides > 0)
+        self.port_entries = self.entry_ports.searchsorted(np.minimum(ports, layout.opposite))
+        self.message_index = layout.port_copies
 
     def message_size(self, agent: Agent) -> int:
         return agent.model.user_size
@@ -125,6 +129,6 @@ class SharedMultipliers(Protocol):
         """Σ_j ± p_ij, over `size` of the agent's unknowns."""
         return (self.layout.sides[agent.ports] * p).scattered(agent.columns, size)
 
-    def change(self, state: Vector, sent: list[Vector], heard: list[Vector]) -> Vector:
-        (u_i, c_i), (u_j, c_j) = sent, heard
+    def change(self, state: Vector, sent: list[Vector], received: list[Vector]) -> Vector:
+        (u_i, c_i), (u_j, c_j) = sent, received
         return (u_i - u_j) / (c_i + c_j)

@@ -15,19 +15,20 @@ from tvopt.methods.options import StepOptions
 from tvopt.methods.steps import Steps, Tuning
 from tvopt.model.values import Values
 from tvopt.network.cluster import Cluster, Connection
+from tvopt.network.group import AgentGroup
 from tvopt.network.layout import Agent
 from tvopt.network.links import Links
 from tvopt.network.protocol import Protocol
-from tvopt.network.team import Team
 from tvopt.network.transmission import Transmission
 from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 
 
 class Round(Recursion):
-    """Every agent computes and sends. Then each link's entries move by what their ports heard.
+    """One round: every agent computes and sends, and then the links' entries are updated.
 
     Attributes:
+        host: Where the agents run: in this process, or on a cluster.
         copies: The agents' own decisions.
         ideal: T(s) as it would be over perfect links.
         entry_links: The link to which each of the links' entries belongs.
@@ -37,17 +38,17 @@ class Round(Recursion):
         self.protocol = splitting.protocol
         self.layout = splitting.protocol.layout
         self.values = values
-        self.entry_links = self.layout.links[self.protocol.keepers]
+        self.entry_links = self.layout.links[self.protocol.entry_ports]
 
-        def make_team(agents: Sequence[Agent], warn_once: Any) -> Team:
-            return Team(agents, self.protocol, tuning, values, warn_once)
+        def make_group(agents: Sequence[Agent], warn_once: Any) -> AgentGroup:
+            return AgentGroup(agents, self.protocol, tuning, values, warn_once)
 
-        self.host: Team | Cluster
+        self.host: AgentGroup | Cluster
         if splitting.connection.client is None:
-            self.host = make_team(self.layout.agents, values.warn_once)
+            self.host = make_group(self.layout.agents, values.warn_once)
         else:
             self.host = Cluster(
-                splitting.connection, self.layout.agents, make_team, values.warn_once
+                splitting.connection, self.layout.agents, make_group, values.warn_once
             )
 
         self.transmission = Transmission(
@@ -64,24 +65,27 @@ class Round(Recursion):
         # A constraint that several agents list has the sum of their multipliers.
         solved = Solution(self.copies, lambda size: duals.scattered(layout.multipliers, size))
 
-        of_links = state[: len(protocol.keepers)]
+        of_links = state[: len(protocol.entry_ports)]
         self.ideal = protocol.next_state(of_links + self._change(of_links, message), self.copies)
         if self.transmission.is_perfect:
             return self.ideal, solved
-        received, arrived = self.transmission.trace(message[0])
-        change = arrived[self.entry_links] * self._change(of_links, [received, *message[1:]])
+        content, arrived = self.transmission.trace(message[0])
+        change = arrived[self.entry_links] * self._change(of_links, [content, *message[1:]])
         return protocol.next_state(of_links + change, self.copies), solved
 
     def _change(self, of_links: Vector, message: list[Vector]) -> Vector:
-        keepers, spoken = self.protocol.keepers, self.protocol.spoken
-        sent = [part[spoken[keepers]] for part in message]
-        heard = [part[spoken[self.layout.opposite[keepers]]] for part in message]
-        return self.protocol.change(of_links, sent, heard).stored()
+        ports = self.protocol.entry_ports
+        index = self.protocol.message_index
+        sent = [part[index[ports]] for part in message]
+        received = [part[index[self.layout.opposite[ports]]] for part in message]
+        return self.protocol.change(of_links, sent, received).stored()
 
     def confine(self, state: Vector, method: StepOptions) -> Vector:
         """A ball holds each link's part of the state, so that projecting needs no other agent."""
-        if not isinstance(method.bound, Ball) or not len(state):
-            return super().confine(state, method) if len(state) else state
+        if not len(state):
+            return state
+        if not isinstance(method.bound, Ball):
+            return super().confine(state, method)
         assert BALL2.prox is not None
         starts = np.append(np.unique(self.entry_links, return_index=True)[1], len(state))
         radii = np.full(len(starts) - 1, float(method.bound.radius))
@@ -94,6 +98,8 @@ class Round(Recursion):
 
 
 class NetworkSplitting(Splitting):
+    """The centralized problem, split by agents."""
+
     def __init__(self, protocol: Protocol, links: Links, connection: Connection) -> None:
         super().__init__(protocol.method, protocol.layout.central)
         self.protocol = protocol

@@ -18,7 +18,7 @@ from tvopt.methods.options import MethodOptions, options_of
 from tvopt.model.model import Model
 from tvopt.network.links import Links
 from tvopt.network.network import Network
-from tvopt.network.tracker import NetworkRunLoop
+from tvopt.network.run_loop import NetworkRunLoop
 from tvopt.packing import Array
 from tvopt.problem import Problem
 from tvopt.progress import progress_bar

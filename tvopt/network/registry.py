@@ -35,7 +35,7 @@ _UNAVAILABLE = {
 
 
 def protocol_of(method: Any, layout: Layout, links: Links) -> Protocol:
-    """Refuses whatever a network cannot honour."""
+    """The protocol that runs `method`. Options and links that it cannot honour are refused."""
     chosen = as_method(method) or ADMM()
     name = name_of(type(chosen))
     for kind, protocol in PROTOCOLS.items():

@@ -11,12 +11,14 @@ import numpy as np
 
 from tvopt.engine.program import Instruction, Memory, View
 
-_CACHE_LINE, _LARGEST = 64, 2**16  # bytes
+_CACHE_LINE = 64  # bytes
+_LARGEST = 2**16  # bytes
 
 
 def compacted(stages: list[list[Instruction]], shared: Iterable[Any]) -> list[list[Instruction]]:
-    """A deep copy, which leaves `shared` and the large arrays where they are."""
-    memo, small = {id(each): each for each in shared}, {}
+    """A deep copy with its small arrays in one block. Large ones and `shared` stay in place."""
+    memo = {id(each): each for each in shared}
+    small = {}
     for operand in (each for stage in stages for step in stage for each in step.operands):
         owner = operand.memory if isinstance(operand, View) else operand
         array = owner.array if isinstance(owner, Memory) else owner
@@ -26,10 +28,12 @@ def compacted(stages: list[list[Instruction]], shared: Iterable[Any]) -> list[li
                 small[id(owner)] = array
 
     lengths = [array.nbytes + -array.nbytes % _CACHE_LINE for array in small.values()]
-    arena, start = Memory(np.zeros(sum(lengths) // 8)).array.view(np.uint8), 0
+    block = Memory(np.zeros(sum(lengths) // 8)).array.view(np.uint8)
+    start = 0
     for (key, array), length in zip(small.items(), lengths, strict=True):
-        moved = arena[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
-        moved[...], start = array, start + length
+        moved = block[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+        moved[...] = array
+        start = start + length
         if isinstance(memo[key], Memory):
             memo[key] = Memory.__new__(Memory)
             memo[key].array = moved

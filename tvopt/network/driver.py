@@ -1,0 +1,91 @@
+"""Takes a network through its samples, one at a time."""
+
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tvopt.network.explanation import explain
+from tvopt.network.layout import Layout, models_of
+from tvopt.network.outages import Outages
+from tvopt.network.rounds import NetworkSplitting
+from tvopt.network.sample import NetworkSample
+from tvopt.packing import Array
+from tvopt.signals.inputs import Inputs
+from tvopt.signals.times import Times
+from tvopt.tracking.explanation import Explanation
+from tvopt.tracking.input_writer import InputWriter
+from tvopt.tracking.running_driver import RunningDriver
+
+
+class _OutageWriter(InputWriter):
+    """Writes a sample's parameters, and which links are up at its time."""
+
+    def __init__(self, inputs: Inputs, compiled: NetworkSample, outages: Outages) -> None:
+        super().__init__(inputs, compiled)
+        self._is_up = compiled.is_up.array
+        self._outages = outages
+
+    def write(self, t: Any, values: Mapping[Any, Any] | None) -> bool:
+        is_written = super().write(t, values)
+        if is_written:
+            self._write_links(t)
+        return is_written
+
+    def write_whole(self, t: Any, theta: Array) -> None:
+        super().write_whole(t, theta)
+        self._write_links(t)
+
+    def _write_links(self, t: Any) -> None:
+        self._is_up[:] = self._outages.links_up(Times.one(t).at(0))
+
+
+class NetworkDriver(RunningDriver):
+    """A running method's driver, less all that would need one agent to know the whole problem."""
+
+    splitting: NetworkSplitting
+    sample_type = NetworkSample
+
+    @property
+    def layout(self) -> Layout:
+        return self.splitting.protocol.layout
+
+    @functools.cached_property
+    def outages(self) -> Outages | None:
+        function = self.splitting.links.outages
+        return None if function is None else Outages(function, self.layout)
+
+    @property
+    def copies(self) -> Array:
+        compiled = self.compiled
+        if isinstance(compiled, NetworkSample):
+            return compiled.copies.array
+        return self.x[self.layout.unknowns]
+
+    def shared(self) -> dict[int, Any]:
+        parts = [self.outages, *models_of(self.layout.agents)]
+        return super().shared() | {id(each): each for each in parts}
+
+    @property
+    def intervenes(self) -> bool:
+        """No more than `review`, for the same reason."""
+        return False
+
+    def error_bound(self) -> float:
+        return np.nan
+
+    def review(self) -> None:
+        """Retuning would let one agent's data reach all others without a message."""
+        self.review_due = sys.maxsize
+
+    def explainer(self) -> Callable[[], Explanation]:
+        tuning = None if self.compiled is None else self.compiled.tuning
+        return functools.partial(explain, self.splitting, self.inputs, self.plan.reason, tuning)
+
+    def _new_writer(self) -> InputWriter:
+        if self.outages is None:
+            return super()._new_writer()
+        assert isinstance(self.compiled, NetworkSample)
+        return _OutageWriter(self.inputs, self.compiled, self.outages)
