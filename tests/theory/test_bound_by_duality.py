@@ -108,13 +108,13 @@ def test_it_is_the_error_and_little_more_in_any_units(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("noise", [1e-7, 1e-4, 1e-1])
 def test_it_does_not_trust_the_solver(kind, noise, monkeypatch):
-    rng, enclose = np.random.default_rng(1), duality_bound.enclose_minimizer
+    rng, honest = np.random.default_rng(1), duality_bound.ball_around_minimizer
 
     def misled(form, x, y):
         x = x + noise * rng.standard_normal(len(x))
-        return enclose(form, x, y * (1 + noise * rng.standard_normal(len(y))))
+        return honest(form, x, y * (1 + noise * rng.standard_normal(len(y))))
 
-    monkeypatch.setattr(duality_bound, "enclose_minimizer", misled)
+    monkeypatch.setattr(duality_bound, "ball_around_minimizer", misled)
     tracker = of_kind(kind)[-1].tracker("exact")
     for t, exact in zip(TIMES, minimizers(kind), strict=True):
         tracker.step(t)

@@ -77,9 +77,9 @@ def objective_bound(
     return cost_per_descent(step, step * M) * descent + change
 
 
-def cost_per_descent(step: Any, stride: Any) -> Any:
+def cost_per_descent(step: Any, relative_step: Any) -> Any:
     """C/2λ, given λ and λM: the most cost that a unit fall in squared distance can leave."""
-    return (1 + np.maximum(stride - 1, 0) / (1 - stride / 2)) / (2 * step)
+    return (1 + np.maximum(relative_step - 1, 0) / (1 - relative_step / 2)) / (2 * step)
 
 
 def _counts(samples: int) -> Array:

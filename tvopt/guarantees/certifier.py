@@ -9,8 +9,8 @@ from tvopt.engine.control import Halt
 from tvopt.guarantees import theorems
 from tvopt.guarantees.analysis import Analysis
 from tvopt.guarantees.description import why_not_contracting
-from tvopt.guarantees.fixed_points import Probe, Reading
-from tvopt.guarantees.history import Trail
+from tvopt.guarantees.fixed_points import Measurements, Replay
+from tvopt.guarantees.history import StateHistory
 from tvopt.guarantees.rates import SLOWEST
 from tvopt.guarantees.theorems import Averaged, Claim
 from tvopt.methods.bounds import Ball, Box
@@ -23,7 +23,7 @@ from tvopt.signals.times import Times
 _EXCLUDED = 1e-6  # of the fixed point's size: more than an exact solve can be off
 
 
-class _Void(Exception):
+class _NoCertificate(Exception):
     """No theorem applies, for this reason."""
 
 
@@ -34,54 +34,58 @@ class Certifier:
     analysis: Analysis
     inputs: Inputs
     standing: Array
-    history: list[Samples]
-    trail: Trail
+    samples: list[Samples]
+    history: StateHistory
     times: Times
     exact: Array
     error: Array
 
     def __call__(self) -> Certificate:
         try:
-            return self._certify(self._read())
-        except _Void as void:
-            return Certificate(Facts(None, str(void)), self.times, {})
+            return self._certify(self._measure())
+        except _NoCertificate as reason:
+            return Certificate(Facts(None, str(reason)), self.times, {})
 
-    def _read(self) -> dict[range, Reading]:
+    def _measure(self) -> dict[range, Measurements]:
         count, thetas = len(self.times), self._thetas()
         if not self.analysis.is_averaged:
-            raise _Void("The theorems need an averaged operator, and this one is not analysed.")
+            raise _NoCertificate(
+                "The theorems need an averaged operator, and this one is not analysed."
+            )
         if count < 2:
-            raise _Void("The drift needs at least two samples.")
-        stretches = [each for each in self.trail.stretches if each.first < count]
-        stops = [each.first for each in stretches[1:]] + [count]
+            raise _NoCertificate("The drift needs at least two samples.")
+        segments = [each for each in self.history.segments if each.first < count]
+        stops = [each.first for each in segments[1:]] + [count]
         found = {}
         with progress_bar(count, None, "sample") as advance:
-            for stretch, stop in zip(stretches, stops, strict=True):
-                rows, readings, k = range(stretch.first, stop), [], stretch.first
+            for segment, stop in zip(segments, stops, strict=True):
+                rows, data, k = range(segment.first, stop), [], segment.first
                 try:
-                    probe = Probe(self.analysis, stretch)
+                    replay = Replay(self.analysis, segment)
                     for k in rows:
-                        seen = {name: table[k] for name, table in self.trail.tables.items()}
-                        readings.append(probe.read(next(thetas), seen, self.exact[k]))
+                        seen = {name: table[k] for name, table in self.history.tables.items()}
+                        data.append(replay.measure(next(thetas), seen, self.exact[k]))
                         advance(1)
                 except Halt as halt:
                     when = self.times.at(k)
-                    raise _Void(f"No fixed point was found at t = {when}: {halt.message}") from None
-                found[rows] = Reading(*np.array(readings).T)
+                    raise _NoCertificate(
+                        f"No fixed point was found at t = {when}: {halt.message}"
+                    ) from None
+                found[rows] = Measurements(*np.array(data).T)
         return found
 
     def _thetas(self) -> Iterator[Array]:
-        for samples in self.history:
-            for row in range(samples.length):
-                yield self.inputs.theta_at(samples, row, None, self.standing)
+        for chunk in self.samples:
+            for row in range(chunk.length):
+                yield self.inputs.theta_at(chunk, row, None, self.standing)
 
-    def _certify(self, stretches: dict[range, Reading]) -> Certificate:
+    def _certify(self, segments: dict[range, Measurements]) -> Certificate:
         splitting = self.analysis.splitting
-        whole = Reading(*np.hstack(list(stretches.values())))
+        whole = Measurements(*np.hstack(list(segments.values())))
         self._check_bound(whole)
         contracts = bool((whole.rate < SLOWEST).all())
-        claims = {rows: self._claims(each, rows, contracts) for rows, each in stretches.items()}
-        longest = max(reversed(stretches), key=len)
+        claims = {rows: self._claims(each, rows, contracts) for rows, each in segments.items()}
+        longest = max(reversed(segments), key=len)
         names = [name for name in claims[longest] if all(name in c for c in claims.values())]
         joined = {
             name: (
@@ -92,8 +96,8 @@ class Certifier:
             for name in names
         }
 
-        readings = stretches[longest]
-        drifts = theorems.contraction_drift(readings) if contracts else readings.drift
+        data = segments[longest]
+        drifts = theorems.contraction_drift(data) if contracts else data.drift
         with np.errstate(divide="ignore", invalid="ignore"):
             periods = np.abs(np.diff(self.times[longest.start : longest.stop].seconds))
             speeds = (drifts[1:] / periods)[periods > 0]
@@ -103,42 +107,42 @@ class Certifier:
             if contracts
             else why_not_contracting(self.analysis),
             state=splitting.state_name,
-            rate=float((readings.rate**readings.steps).max()) if contracts else None,
+            rate=float((data.rate**data.steps).max()) if contracts else None,
             drift=float(drifts.max()),
-            alpha=float(self._alpha(readings, longest).max()),
+            alpha=float(self._alpha(data, longest).max()),
             accuracy=float(whole.defect.max()),
-            step_rate=float(readings.rate.max()) if contracts else 1.0,
-            gain=float(readings.gain.max()) if "error" in joined else 0.0,
-            steps=int(readings.steps.min()),
+            step_rate=float(data.rate.max()) if contracts else 1.0,
+            gain=float(data.gain.max()) if "error" in joined else 0.0,
+            steps=int(data.steps.min()),
             speed=float(speeds.max()) if len(speeds) else None,
-            restarts=len(stretches) - 1,
-            rescaled=any(np.ptp(each.tuning.metric) > 0 for each in self.trail.stretches),
+            restarts=len(segments) - 1,
+            rescaled=any(np.ptp(each.tuning.metric) > 0 for each in self.history.segments),
             predicts=bool(splitting.method.predict or splitting.method.shift),
         )
         return Certificate(facts, self.times, joined)
 
-    def _claims(self, readings: Reading, rows: range, contracts: bool) -> dict[str, Claim]:
+    def _claims(self, data: Measurements, rows: range, contracts: bool) -> dict[str, Claim]:
         claims = {}
         if contracts:
-            claims["tracking"] = theorems.tracking(readings)
-            if np.isfinite(readings.gain).all():
+            claims["tracking"] = theorems.tracking(data)
+            if np.isfinite(data.gain).all():
                 error = self.error[rows.start : rows.stop]
-                claims["error"] = theorems.decision(readings, claims["tracking"], error)
-        averaged = Averaged(readings, self._alpha(readings, rows))
+                claims["error"] = theorems.decision(data, claims["tracking"], error)
+        averaged = Averaged(data, self._alpha(data, rows))
         claims |= {"mean_residual": averaged.mean_residual(), "practical": averaged.practical()}
-        if self.analysis.descends and np.isfinite(readings.gap_before[1:]).all():
+        if self.analysis.descends and np.isfinite(data.gap_before[1:]).all():
             claims["objective"] = averaged.objective()
         return claims
 
-    def _alpha(self, readings: Reading, rows: range) -> Array:
-        tuning = [each.tuning for each in self.trail.stretches if each.first <= rows.start][-1]
-        return self.analysis.alpha(readings.stride, tuning.relaxation)
+    def _alpha(self, data: Measurements, rows: range) -> Array:
+        tuning = [each.tuning for each in self.history.segments if each.first <= rows.start][-1]
+        return self.analysis.alpha(data.relative_step, tuning.relaxation)
 
-    def _check_bound(self, readings: Reading) -> None:
+    def _check_bound(self, data: Measurements) -> None:
         state = self.analysis.splitting.state_name
-        outside = np.flatnonzero(readings.excluded > _EXCLUDED)
+        outside = np.flatnonzero(data.excluded > _EXCLUDED)
         if isinstance(self.analysis.method.bound, Ball | Box) and len(outside):
-            raise _Void(
+            raise _NoCertificate(
                 f"The bounding set excludes the fixed point {state}* at "
                 f"{len(outside)} of the samples, first at t = {self.times.at(outside[0])}. "
                 "Enlarge `bound`."

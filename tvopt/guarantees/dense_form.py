@@ -37,7 +37,7 @@ class DenseForm:
     Attributes:
         is_strongly_convex: Whether the user's unknowns have curvature along the equalities.
         gain: The most that those can move, in their own units, in a direction with dᵀPd = 1.
-        softest: The same for all the scaled unknowns.
+        full_gain: The same for all the scaled unknowns.
     """
 
     def __init__(self, form: StandardForm, scale: Array, user_size: int) -> None:
@@ -64,7 +64,7 @@ class DenseForm:
             self.subspace, self._held = Subspace(P, A[:count]), None
             users, curved = slice(len(self.user_scale)), self.subspace.curved
             self.is_strongly_convex = np.linalg.norm(self.subspace.flat[users]) <= _UNMOVED
-            self.softest = float(np.linalg.norm(curved, axis=0).max(initial=0.0))
+            self.full_gain = float(np.linalg.norm(curved, axis=0).max(initial=0.0))
             moves = self.user_scale[:, None] * curved[users]
             self.gain = float(np.sqrt(np.linalg.eigvalsh(moves.T @ moves).max(initial=0.0)))
         self.P, self.A = P, A
@@ -107,14 +107,16 @@ class DenseForm:
                 active_sets += [slice(*starts[g : g + 2]) for g in np.flatnonzero(is_active)]
         return Subgradients(u, y, active_sets, is_zero)
 
-    def gap(self, x: Array, subgradients: Subgradients, rounding: Array, doubt: float) -> float:
-        """The ε of y in the curved rows, which have that `rounding`, within `doubt` of x."""
-        blur = rounding + doubt * self._lengths
+    def gap(
+        self, x: Array, subgradients: Subgradients, rounding: Array, uncertainty: float
+    ) -> float:
+        """The ε of y in the curved rows, which have that `rounding`, within `uncertainty` of x."""
+        row_error = rounding + uncertainty * self._lengths
         u, y, _, is_zero = subgradients
         s, total = np.where(is_zero, 0.0, self.A @ x + self.b), 0.0
         for part in self.curved:
             rows, at_s = part.rows, _values(part, s)
-            total += y[rows] @ (u[rows] - s[rows]) + 2 * abs(y[rows]) @ blur[rows]
+            total += y[rows] @ (u[rows] - s[rows]) + 2 * abs(y[rows]) @ row_error[rows]
             if not part.term.function.is_set:
                 at_u, weight = _values(part, u), part.weight.array
                 total += weight @ (at_s - at_u + ROUNDING * abs(at_u))

@@ -89,7 +89,7 @@ def _constants(
         return None, _constants(analysis, trial, values)[1]
     if tuning is None or values is None:
         return None, None
-    steps = analysis.tuner.operator(values, tuning).steps
+    steps = analysis.tuner.trace_operator(values, tuning).steps
     alpha = float(analysis.alpha(analysis.relative_step(steps).array, tuning.relaxation)[0])
     if analysis.why_no_contraction:
         return alpha, None

@@ -54,15 +54,15 @@ class DualAnalysis(Analysis):
         if thorough and has_slack:
             gram = curvature(row_gram(A, scale, tuning.metric))
 
-        reach = None
+        range_basis = None
         only_equalities = not self.splitting.is_inequality.any() and self.method.bound is None
         if only_equalities and gram.least.is_constant:
             # p moves only within the image of A, so the least nonzero σ is the one that counts.
             is_singular = gram.least.array[0] <= (1 - SLOWEST) * gram.greatest.array[0]
             if is_singular and (found := image_of(A, scale, tuning.metric, thorough)):
-                reach, least = found
+                range_basis, least = found
                 gram = Curvature(number(least), gram.greatest)
 
         rate = gradient_rate(step, Moduli(f, gram, scale).dual, tuning.relaxation, number(0.0))
         gain = scale.max() * gram.greatest.sqrt() / f.least  # σ_max/m
-        return Contraction(rate, before=gain, after=number(0.0), reach=reach)
+        return Contraction(rate, before=gain, after=number(0.0), range_basis=range_basis)

@@ -27,7 +27,7 @@ _DEPTHS = 1e-13, 1e-10, 1e-7  # at which to aim inside an active curved set, bes
 _MOST_ROUNDS = 8  # of adding rows that turn out to be at a limit
 
 
-class Ball(NamedTuple):
+class SolutionBall(NamedTuple):
     """It holds the user's unknowns of the minimizer, in the user's units."""
 
     centre: Array
@@ -40,30 +40,30 @@ class Ball(NamedTuple):
         return bound if bound < math.inf else math.nan
 
 
-EVERYWHERE = Ball(np.zeros(1), math.inf)  # where nothing could be proven
+EVERYWHERE = SolutionBall(np.zeros(1), math.inf)  # where nothing could be proven
 
 
 class _Rows(NamedTuple):
-    """`matrix @ x = levels`. Each one's multiplier may change by less than its `leeway`."""
+    """`matrix @ x = levels`. Each one's multiplier may change by less than its `margin`."""
 
     matrix: Array
     levels: Array
-    leeway: Array
+    margin: Array
 
 
-class _Landing(NamedTuple):
-    """Within `doubt` of x is a point that meets the `rows` exactly, and all other limits.
+class _Projection(NamedTuple):
+    """Within `uncertainty` of x is a point that meets the `rows` exactly, and all other limits.
 
     `gap` is what the kinks add to ε there.
     """
 
     x: Array
-    doubt: float
+    uncertainty: float
     gap: float
     rows: _Rows
 
 
-def enclose_minimizer(form: DenseForm, x: Array, y: Array) -> Ball:
+def ball_around_minimizer(form: DenseForm, x: Array, y: Array) -> SolutionBall:
     """x and y are in the solver's units, and may be anything."""
     x, y = form.rescale(x, y)
     if not (np.isfinite(x).all() and np.isfinite(y).all() and (form.lower <= form.upper).all()):
@@ -71,28 +71,30 @@ def enclose_minimizer(form: DenseForm, x: Array, y: Array) -> Ball:
     subgradients = form.subgradients(x, y)
     for holds_kinks in (True, False):  # a kink may lie too near a limit for both to be met
         for depth in _DEPTHS if form.curved else (0.0,):
-            landing = _land(form, x, subgradients, depth, holds_kinks)
-            if landing is None:
+            projection = _project(form, x, subgradients, depth, holds_kinks)
+            if projection is None:
                 break
-            ball = _ball_around(form, landing, subgradients)
+            ball = _ball_around(form, projection, subgradients)
             if ball.radius < math.inf:
                 return ball
     return EVERYWHERE
 
 
-def _ball_around(form: DenseForm, landing: _Landing, subgradients: Subgradients) -> Ball:
-    rounding = _rounding(form.A, landing.x, form.b)
-    gap = landing.gap + form.gap(landing.x, subgradients, rounding, landing.doubt)
-    slope = _slope(form, landing, subgradients.y)
+def _ball_around(
+    form: DenseForm, projection: _Projection, subgradients: Subgradients
+) -> SolutionBall:
+    rounding = _rounding(form.A, projection.x, form.b)
+    gap = projection.gap + form.gap(projection.x, subgradients, rounding, projection.uncertainty)
+    slope = _slope(form, projection, subgradients.y)
     distance = slope / 2 + math.sqrt(slope**2 / 4 + gap)  # ‖c‖
-    radius = form.gain * distance + form.user_scale.max() * landing.doubt
-    centre = form.user_scale * landing.x[: len(form.user_scale)]
-    return Ball(centre, float(radius))
+    radius = form.gain * distance + form.user_scale.max() * projection.uncertainty
+    centre = form.user_scale * projection.x[: len(form.user_scale)]
+    return SolutionBall(centre, float(radius))
 
 
-def _land(
+def _project(
     form: DenseForm, x: Array, subgradients: Subgradients, depth: float, holds_kinks: bool
-) -> _Landing | None:
+) -> _Projection | None:
     """Moves x onto the equalities, and then along them to where y is a subgradient."""
     subspace, count = form.subspace, form.equalities.stop
     E, levels = form.A[:count], form.lower[:count]
@@ -100,25 +102,25 @@ def _land(
     x = x + step
 
     A = form.A[count : len(form.lower)]
-    low, high, leeway, bend = _conditions(form, subgradients.y)
-    is_strict = holds_kinks | np.isinf(bend)
+    low, high, margin, slope_jump = _conditions(form, subgradients.y)
+    is_strict = holds_kinks | np.isinf(slope_jump)
     faces = _faces(form, x, subgradients, depth)
     is_held, nearest = is_strict & (low == high), low
     for _ in range(_MOST_ROUNDS):
-        held = _Rows(A[is_held], nearest[is_held], leeway[is_held])
+        held = _Rows(A[is_held], nearest[is_held], margin[is_held])
         rows = _Rows(*map(np.concatenate, zip(held, faces, strict=True)))
         rounding = _rounding(rows.matrix, x, rows.levels) + off_equalities
         system = form.along_equalities(rows.matrix)
         step, off_rows = system.solve(rows.levels - rows.matrix @ x, rounding)
-        moved, doubt = x + subspace.basis @ step, off_equalities + off_rows
-        if not doubt < math.inf:
+        moved, uncertainty = x + subspace.basis @ step, off_equalities + off_rows
+        if not uncertainty < math.inf:
             return None
         s = A @ moved
-        excess = np.maximum(low - s, s - high) + doubt + _rounding(A, moved, 0.0)
+        excess = np.maximum(low - s, s - high) + uncertainty + _rounding(A, moved, 0.0)
         is_near = is_strict & ~is_held & (excess > 0)
         if not is_near.any():
-            gap = bend[~is_strict] @ np.maximum(excess[~is_strict], 0.0)
-            return _Landing(moved, doubt, float(gap), rows)
+            gap = slope_jump[~is_strict] @ np.maximum(excess[~is_strict], 0.0)
+            return _Projection(moved, uncertainty, float(gap), rows)
         nearest = np.where(is_near, np.where(s - low < high - s, low, high), nearest)
         is_held = is_held | is_near
     return None
@@ -127,15 +129,15 @@ def _land(
 def _conditions(form: DenseForm, y: Array) -> tuple[Array, Array, Array, Array]:
     """For each interval after the equalities: y is a subgradient from `low` to `high`.
 
-    It stays one if it changes by less than its `leeway`. `bend` is the change of slope at a kink,
-    and infinite at a limit.
+    It stays one if it changes by less than its `margin`. `slope_jump` is the change of slope at a
+    kink, and infinite at a limit.
     """
     rows = slice(form.equalities.stop, len(form.lower))
     y, lower, upper, below, above = (each[rows] for each in (y, *form.intervals))
     low = np.where(y == below, -np.inf, np.where(y > 0, upper, lower))
     high = np.where(y == above, np.inf, np.where(y < 0, lower, upper))
-    leeway = np.minimum(np.minimum(y - below, above - y), np.where(lower < upper, abs(y), np.inf))
-    return low, high, leeway, above - below
+    margin = np.minimum(np.minimum(y - below, above - y), np.where(lower < upper, abs(y), np.inf))
+    return low, high, margin, above - below
 
 
 def _faces(form: DenseForm, x: Array, subgradients: Subgradients, depth: float) -> _Rows:
@@ -151,23 +153,23 @@ def _faces(form: DenseForm, x: Array, subgradients: Subgradients, depth: float) 
     return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _slope(form: DenseForm, landing: _Landing, y: Array) -> float:
-    """At least ‖Zᵀr‖ at the exact landing point, once r has no part in the flat directions."""
-    subspace, x = form.subspace, landing.x
+def _slope(form: DenseForm, projection: _Projection, y: Array) -> float:
+    """At least ‖Zᵀr‖ at the exact projection point, once r has no part in the flat directions."""
+    subspace, x = form.subspace, projection.x
     residual = form.P @ x + form.q + form.A.T @ y
     rounding = float(np.linalg.norm(_rounding(form.P, x, form.q) + _rounding(form.A.T, y, 0.0)))
     if subspace.flat.shape[1]:
-        is_firm = landing.rows.leeway > 0
-        firm, leeway = landing.rows.matrix[is_firm].T, landing.rows.leeway[is_firm]
-        change, doubt = LeastSquares(subspace.flat.T @ firm).solve(
+        has_margin = projection.rows.margin > 0
+        normals, margin = projection.rows.matrix[has_margin].T, projection.rows.margin[has_margin]
+        change, uncertainty = LeastSquares(subspace.flat.T @ normals).solve(
             -subspace.flat.T @ residual, rounding
         )
-        if not (doubt < math.inf and (2 * (abs(change) + doubt) < leeway).all()):
+        if not (uncertainty < math.inf and (2 * (abs(change) + uncertainty) < margin).all()):
             return math.inf
-        residual += firm @ change
-        rounding += float(np.linalg.norm(firm)) * doubt
-    slope = np.linalg.norm(subspace.curved.T @ residual) + form.softest * rounding
-    return float(slope + math.sqrt(subspace.greatest) * landing.doubt)
+        residual += normals @ change
+        rounding += float(np.linalg.norm(normals)) * uncertainty
+    slope = np.linalg.norm(subspace.curved.T @ residual) + form.full_gain * rounding
+    return float(slope + math.sqrt(subspace.greatest) * projection.uncertainty)
 
 
 def _rounding(matrix: Array, x: Array, offset: Array | float) -> Array:

@@ -8,10 +8,10 @@ from tvopt.engine.program import Program
 from tvopt.engine.vector import Vector
 from tvopt.functions import PRODUCT, SQUARE, ZERO
 from tvopt.guarantees.dense_form import DenseForm
-from tvopt.guarantees.duality import EVERYWHERE, Ball, enclose_minimizer
+from tvopt.guarantees.duality import EVERYWHERE, SolutionBall, ball_around_minimizer
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
-from tvopt.model.values import Values
+from tvopt.model.values import MovingValues, Values
 from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array, Field
@@ -37,9 +37,9 @@ class DualityBound:
         self._model, self._may_exist = model, may_be_bounded(model)
         self._moving = {field.key: field for field in moving}
         self._trace: _Trace | None = None
-        self._last: tuple[Array, Ball] | None = None
+        self._last: tuple[Array, SolutionBall] | None = None
 
-    def ball(self, theta: Array) -> Ball:
+    def ball(self, theta: Array) -> SolutionBall:
         """Only the parameters of θ are read, not its derived slots."""
         if not self._may_exist:
             return EVERYWHERE
@@ -55,7 +55,7 @@ class DualityBound:
                     self._trace, self._moving[field.key] = None, field
         if self._trace is None:
             self._trace = _Trace(model, model.slots.complete(theta), self._moving.values())
-        self._last = parameters, self._trace.enclose(theta)
+        self._last = parameters, self._trace.ball(theta)
         return self._last[1]
 
 
@@ -63,12 +63,8 @@ class _Trace:
     """A solver with its own warm start, for which only the `moving` parameters can change."""
 
     def __init__(self, model: Model, theta: Array, moving: Iterable[Field]) -> None:
-        self.theta, self._spans = theta, [field.span for field in moving]
-        marked = np.zeros(len(theta), dtype=bool)
-        for span in self._spans:
-            marked[span] = True
-        values = Values(model, theta, model.slots.downstream(marked))
-        self._inputs = [values.window(span) for span in self._spans]
+        self.theta = theta
+        self._values = values = MovingValues(model, theta, (field.span for field in moving))
 
         solver = Solver(model.terms, Hessian.zero(model.size), values, _ACCURACY)
         form = solver.form
@@ -83,9 +79,8 @@ class _Trace:
         self._form = DenseForm(form, scale, model.user_size)
         self._matrices_move, self._has_matrices = form.matrices_move, False
 
-    def enclose(self, theta: Array) -> Ball:
-        for span, view in zip(self._spans, self._inputs, strict=True):
-            view.array[:] = theta[span]
+    def ball(self, theta: Array) -> SolutionBall:
+        self._values.write(theta)
         self._reading.run()
         if self._matrices_move or not self._has_matrices:
             self._form.read_matrices()
@@ -95,4 +90,4 @@ class _Trace:
         self._form.read_vectors()
         self._solving.run()
         with np.errstate(invalid="ignore", over="ignore"):  # limits may be infinite
-            return enclose_minimizer(self._form, self._x.array, self._y.array)
+            return ball_around_minimizer(self._form, self._x.array, self._y.array)

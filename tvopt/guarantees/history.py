@@ -12,7 +12,7 @@ from tvopt.methods.steps import Tuning
 from tvopt.packing import Array
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """The samples from `first` on, for as long as the tuning, and so the norm, stays the same."""
 
     first: int
@@ -22,21 +22,21 @@ class Stretch(NamedTuple):
     step_moves: bool
 
 
-class Trail:
+class StateHistory:
     """`tables` has a row a sample for each vector that was followed."""
 
     def __init__(self, count: int) -> None:
         self.count = count
         self.tables: dict[str, Array] = {}
-        self.stretches: list[Stretch] = []
+        self.segments: list[Segment] = []
 
     def follow(
-        self, stretch: Stretch, vectors: Mapping[str, Vector], rows: slice, cursor: Array
+        self, segment: Segment, vectors: Mapping[str, Vector], rows: slice, cursor: Array
     ) -> list[Instruction]:
-        """What records the vectors from the stretch's first sample on, before each commit."""
-        first = stretch.first
-        if not self.stretches or self.stretches[-1].tuning is not stretch.tuning:
-            self.stretches.append(stretch)
+        """What records the vectors from the segment's first sample on, before each commit."""
+        first = segment.first
+        if not self.segments or self.segments[-1].tuning is not segment.tuning:
+            self.segments.append(segment)
 
         instructions, owners = [], dict[int, str]()
         for name, vector in vectors.items():

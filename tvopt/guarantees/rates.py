@@ -39,7 +39,7 @@ class Contraction(NamedTuple):
     before: Vector
     after: Vector
     # Orthonormal columns that span where the scaled state can move, if not everywhere.
-    reach: Array | None = None
+    range_basis: Array | None = None
 
 
 def no_contraction() -> Contraction:
@@ -52,9 +52,9 @@ def compose(first: Any, second: Any) -> Any:
 
 
 @_formula
-def gradient_alpha(stride: Any) -> Any:
-    """α of a prox after a gradient step with λM = `stride`. With no gradient step, it is ½."""
-    return 1 / (2 - stride / 2)
+def gradient_alpha(relative_step: Any) -> Any:
+    """α of a prox after a gradient step with this λM. With no gradient step, it is ½."""
+    return 1 / (2 - relative_step / 2)
 
 
 @_formula

@@ -1,12 +1,13 @@
-"""Extrapolates from past samples, as boldly as the path so far allows.
+"""Predicts the next sample's state and decision by extrapolating from past samples.
 
-Each followed vector has a slope and a bend, which learn from the correction that the method's
-steps make to the extrapolation. Two safeguards keep that loop stable. Its gain falls as the path
-turns from sample to sample, which noise, jumps and ringing all make it do. And an order is given
-up for a while when the correction outgrows what it was at the order below.
+Each followed vector has a slope and an acceleration, which are updated from the correction that
+the method's steps make to the extrapolation, as in an α-β-γ filter. Two safeguards keep that loop
+stable. Its gain falls as the path turns from sample to sample, which noise, jumps and ringing all
+make it do. And an order is given up for a while when the correction outgrows what it was at the
+order below.
 
 Where a cost is nearly piecewise linear, ADMM and Douglas-Rachford spiral towards the fixed point,
-and any extrapolation widens the spiral. For them prediction starts on probation: once the
+and any extrapolation widens the spiral. For them prediction starts with a trial: once the
 correction has settled, it has a few samples to shrink it, and ends as soon as it grows.
 """
 
@@ -20,24 +21,24 @@ from tvopt.jit.kernel import Floats, kernel, routine
 from tvopt.packing import Array
 
 # The predictor's few numbers. The last three are pairs, with one for each order.
-_TIME, _SPACING, _USUAL_SPACING, _ORDER, _CALM, _ROUGHNESS, _USUAL_RATE = range(7)
-_SLOPE_GAIN, _BEND_GAIN, _KEPT, _PAST_RATE, _RATE_TO_BEAT = range(7, 12)
-_DOUBT, _PATIENCE, _LIMIT = 12, 14, 16
+_TIME, _SPACING, _USUAL_SPACING, _ORDER, _SINCE_SWITCH, _ROUGHNESS, _USUAL_RATE = range(7)
+_SLOPE_GAIN, _ACCELERATION_GAIN, _KEPT, _PAST_RATE, _RATE_TO_BEAT = range(7, 12)
+_WEAK_FOR, _PATIENCE, _LIMIT = 12, 14, 16
 
 # The share of a correction that goes into the slope. From ½, a step relaxed by 1.6 would ring.
-_BOLDEST = 0.47
+_LARGEST_GAIN = 0.47
 _HALVING_ROUGHNESS = 0.1
 _LEAK = 0.5  # of the slope, a sample, on the roughest path
 _JITTER = 3.0
 _MEMORY = 32.0  # samples
 _LEAST_PATIENCE = 4.0
 _TOLERATED_GROWTH = 2.0
-_MOST_DOUBT = 64.0  # samples
+_LONGEST_WEAK = 64.0  # samples
 _CLEAR_GAIN = 1 / 6  # an order that cuts the correction to this share needs no further proof
 
 _SETTLED = 0.9  # of the past rate of correction; a rate below that is still falling by itself
-_PROBATION, _WAIT_FOR_PROBATION = 6.0, 16.0  # samples
-_PASSED = 0.7  # of the rate at which probation began
+_TRIAL_LENGTH, _WAIT_FOR_TRIAL = 6.0, 16.0  # samples
+_PASSED = 0.7  # of the rate at which the trial began
 
 
 class Predictor:
@@ -59,26 +60,28 @@ class Predictor:
         control[_TIME] = np.nan
         control[_PATIENCE:_LIMIT] = _LEAST_PATIENCE
         if self.may_spiral:
-            control[_PATIENCE] = _WAIT_FOR_PROBATION
+            control[_PATIENCE] = _WAIT_FOR_TRIAL
         control[_LIMIT:] = np.inf
-        for _, slope, bend in self._trends:
-            slope.array[:] = bend.array[:] = 0.0
+        for _, slope, acceleration in self._trends:
+            slope.array[:] = acceleration.array[:] = 0.0
 
     def follow(self, held: Vector) -> Vector:
         """Traces where `held` is expected to be now."""
-        slope, bend = (Vector.variable(np.zeros(len(held)), self.stage) for _ in range(2))
-        self._trends.append((held, slope, bend))
-        return apply(_extrapolate, Out(len(held)), held, slope, bend, self.control, self.now)
+        slope, acceleration = (Vector.variable(np.zeros(len(held)), self.stage) for _ in range(2))
+        self._trends.append((held, slope, acceleration))
+        return apply(
+            _extrapolate, Out(len(held)), held, slope, acceleration, self.control, self.now
+        )
 
     def learn(self, expected: Vector, *arrived: Vector) -> None:
         """Traces the update, given the expected state and the new value of each followed vector."""
         control, now, slope = self.control.view, self.now.view, self._trends[0][1].view
         velocity = Vector.variable(np.zeros(len(expected)), self.stage).view
         observed = velocity, slope, expected.view, arrived[0].view, self.weights
-        self.stage.emit(_judge, control, now, *observed, self.order, self.may_spiral)
+        self.stage.emit(_set_gains, control, now, *observed, self.order, self.may_spiral)
         for trend, new in zip(self._trends, arrived, strict=True):
             self.stage.emit(_update_trend, *(each.view for each in (*trend, new)), control, now)
-        self.stage.emit(_tick, control, now)
+        self.stage.emit(_advance_time, control, now)
 
     def expect(self, index: int, t: float | None) -> Array:
         """Followed vector `index` at time `t`; by default one more of the last spacing ahead."""
@@ -90,28 +93,32 @@ class Predictor:
 
 @kernel
 def _extrapolate(
-    out: Floats, held: Floats, slope: Floats, bend: Floats, control: Floats, now: float
+    out: Floats, held: Floats, slope: Floats, acceleration: Floats, control: Floats, now: float
 ) -> None:
     h = now - control[_TIME] if now > control[_TIME] else 0.0
     for i in range(len(out)):
-        out[i] = held[i] + h * (slope[i] + 0.5 * h * bend[i])
+        out[i] = held[i] + h * (slope[i] + 0.5 * h * acceleration[i])
 
 
 @kernel
 def _update_trend(
-    held: Floats, slope: Floats, bend: Floats, new: Floats, control: Floats, now: float
+    held: Floats, slope: Floats, acceleration: Floats, new: Floats, control: Floats, now: float
 ) -> None:
     h = now - control[_TIME] if now > control[_TIME] else 0.0
-    to_slope, to_bend, kept = control[_SLOPE_GAIN], control[_BEND_GAIN], control[_KEPT]
-    bend_kept = kept if to_bend else 0.0
+    to_slope, to_acceleration, kept = (
+        control[_SLOPE_GAIN],
+        control[_ACCELERATION_GAIN],
+        control[_KEPT],
+    )
+    acceleration_kept = kept if to_acceleration else 0.0
     for i in range(len(new)):
-        correction = new[i] - held[i] - h * (slope[i] + 0.5 * h * bend[i])
-        slope[i] = kept * (slope[i] + h * bend[i] + to_slope * correction)
-        bend[i] = bend_kept * (bend[i] + to_bend * correction)
+        correction = new[i] - held[i] - h * (slope[i] + 0.5 * h * acceleration[i])
+        slope[i] = kept * (slope[i] + h * acceleration[i] + to_slope * correction)
+        acceleration[i] = acceleration_kept * (acceleration[i] + to_acceleration * correction)
 
 
 @kernel
-def _judge(
+def _set_gains(
     control: Floats,
     now: float,
     velocity: Floats,
@@ -124,28 +131,28 @@ def _judge(
 ) -> None:
     """Sets the gains for this sample's update. `velocity` is as the last sample showed it."""
     if not now > control[_TIME]:
-        control[_ORDER] = control[_CALM] = control[_KEPT] = 0.0
+        control[_ORDER] = control[_SINCE_SWITCH] = control[_KEPT] = 0.0
         return
     # A correction over an unusually short interval says little about the slope.
     span = max(now - control[_TIME], control[_USUAL_SPACING])
     # Uneven intervals make the velocity of a method that lags look uneven too.
-    excused = (_JITTER * (now - control[_TIME] - control[_SPACING]) / span) ** 2
+    by_jitter = (_JITTER * (now - control[_TIME] - control[_SPACING]) / span) ** 2
     rate = speed = turn = 0.0
     for i in range(len(velocity)):
         correction = (arrived[i] - expected[i]) / span * weights[i]
         observed = slope[i] * weights[i] + correction
         rate += correction**2
         speed += observed**2
-        turn += (observed - velocity[i]) ** 2 - excused * velocity[i] ** 2
+        turn += (observed - velocity[i]) ** 2 - by_jitter * velocity[i] ** 2
         velocity[i] = observed
     turn = max(turn, 0.0) / speed if speed > max(turn, 0.0) else 1.0
     control[_ROUGHNESS] += (turn - control[_ROUGHNESS]) / _MEMORY
     order = _choose_order(control, math.sqrt(rate), math.sqrt(speed), top, may_spiral)
 
-    gain = _BOLDEST / (1.0 + control[_ROUGHNESS] / _HALVING_ROUGHNESS)
+    gain = _LARGEST_GAIN / (1.0 + control[_ROUGHNESS] / _HALVING_ROUGHNESS)
     control[_SLOPE_GAIN] = gain / span
-    # A bend is stable only with a gain below the method's rate, which each failure says is lower.
-    control[_BEND_GAIN] = (gain / span) ** 2 / control[_PATIENCE + 1] if order == 2 else 0.0
+    # Order 2 is stable only with a gain below the method's rate, so each failure lowers the gain.
+    control[_ACCELERATION_GAIN] = (gain / span) ** 2 / control[_PATIENCE + 1] if order == 2 else 0.0
     control[_KEPT] = (1.0 - _LEAK * control[_ROUGHNESS]) * (1.0 - turn**4) if order else 0.0
 
 
@@ -153,32 +160,32 @@ def _judge(
 def _choose_order(control: Floats, latest: float, speed: float, top: int, may_spiral: int) -> int:
     """Order k + 1 runs while the rate of correction is under limit k, and else waits its turn."""
     order = int(control[_ORDER])
-    control[_CALM] += 1
+    control[_SINCE_SWITCH] += 1
     control[_USUAL_RATE] += (latest - control[_USUAL_RATE]) / 4
     control[_PAST_RATE] += (latest - control[_PAST_RATE]) / _MEMORY
     rate = control[_USUAL_RATE]
-    limits, patience, doubts = control[_LIMIT:], control[_PATIENCE:], control[_DOUBT:]
-    if order and _fails_probation(control, latest):
-        control[_ORDER] = control[_CALM] = 0.0
+    limits, patience, weak_for = control[_LIMIT:], control[_PATIENCE:], control[_WEAK_FOR:]
+    if order and _fails_trial(control, latest):
+        control[_ORDER] = control[_SINCE_SWITCH] = 0.0
         limits[0], patience[0] = np.inf, 2 * patience[0]
         return 0
     for k in range(order):
         # Ringing can last below the limit, so an order that gains little is checked by a pause.
         gains_little = rate > speed * _CLEAR_GAIN ** (k + 1)
-        doubts[k] = max(doubts[k] + (1 if gains_little else -1), 0)
-        if rate > limits[k] or doubts[k] > _MOST_DOUBT:
-            control[_ORDER], control[_CALM], doubts[k] = k, 0.0, 0.0
+        weak_for[k] = max(weak_for[k] + (1 if gains_little else -1), 0)
+        if rate > limits[k] or weak_for[k] > _LONGEST_WEAK:
+            control[_ORDER], control[_SINCE_SWITCH], weak_for[k] = k, 0.0, 0.0
             limits[k], patience[k] = _TOLERATED_GROWTH * rate, 2 * patience[k]
             return k
     if order < top:
         was_helping = rate > limits[order]
-        is_due = control[_CALM] >= patience[order] + order * _MEMORY
-        on_probation = may_spiral and not order and not was_helping
-        if on_probation and rate < _SETTLED * control[_PAST_RATE]:
+        is_due = control[_SINCE_SWITCH] >= patience[order] + order * _MEMORY
+        is_on_trial = may_spiral and not order and not was_helping
+        if is_on_trial and rate < _SETTLED * control[_PAST_RATE]:
             is_due = False
         if was_helping or is_due:
-            control[_ORDER], control[_CALM] = order + 1, 0.0
-            control[_RATE_TO_BEAT] = latest if on_probation else 0.0
+            control[_ORDER], control[_SINCE_SWITCH] = order + 1, 0.0
+            control[_RATE_TO_BEAT] = latest if is_on_trial else 0.0
             limits[order] = _TOLERATED_GROWTH * rate
         if was_helping:
             patience[order] = max(patience[order] / 4, _LEAST_PATIENCE)
@@ -186,16 +193,16 @@ def _choose_order(control: Floats, latest: float, speed: float, top: int, may_sp
 
 
 @routine
-def _fails_probation(control: Floats, latest: float) -> bool:
-    """`_RATE_TO_BEAT` is 0 outside probation, and passing sets it so."""
+def _fails_trial(control: Floats, latest: float) -> bool:
+    """`_RATE_TO_BEAT` is 0 outside a trial, and passing sets it so."""
     if control[_USUAL_RATE] < _PASSED * control[_RATE_TO_BEAT]:
         control[_RATE_TO_BEAT] = 0.0
     to_beat = control[_RATE_TO_BEAT]
-    return bool(to_beat > 0.0 and (latest > to_beat or control[_CALM] > _PROBATION))
+    return bool(to_beat > 0.0 and (latest > to_beat or control[_SINCE_SWITCH] > _TRIAL_LENGTH))
 
 
 @kernel
-def _tick(control: Floats, now: float) -> None:
+def _advance_time(control: Floats, now: float) -> None:
     h, usual = now - control[_TIME], control[_USUAL_SPACING]
     control[_TIME] = now
     if h > 0.0:

@@ -17,16 +17,16 @@ from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
 from tvopt.packing import Array
 
 # The entries of a guard's record.
-_IS_ON, _IS_WARM, _DUE, _IS_TRIED, _RIVAL, _EVIDENCE = range(6)
+_IS_ON, _IS_WARM, _DUE, _IS_TRIED, _TRIAL_DISTANCE, _EVIDENCE = range(6)
 
 _SLOWLY, _QUICKLY = 1 / 6, 1 / 3  # the rates at which evidence for and against a shift counts
-_MOST_SAY = 0.5  # of one comparison
+_LARGEST_ADVANTAGE = 0.5  # of one comparison
 _MARGIN = 0.02
 _CLEAR = 0.1  # the evidence, a mean relative advantage, from which comparisons become rare
 _SHORT_WAIT, _LONG_WAIT = 2.0, 8.0  # samples
 
 
-class Guard:
+class ShiftSwitch:
     """Says whether to shift. It outlives any one trace."""
 
     def __init__(self) -> None:
@@ -71,8 +71,8 @@ def _is_trial(record: Floats) -> bool:
 def _weigh(record: Floats, unshifted: float, shifted: float) -> None:
     if 0.0 < unshifted + shifted < math.inf:
         advantage = (unshifted - shifted) / (unshifted + shifted)
-        say = clip(advantage, -_MOST_SAY, _MOST_SAY) - record[_EVIDENCE]
-        record[_EVIDENCE] += say * (_QUICKLY if advantage < 0.0 else _SLOWLY)
+        surprise = clip(advantage, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE) - record[_EVIDENCE]
+        record[_EVIDENCE] += surprise * (_QUICKLY if advantage < 0.0 else _SLOWLY)
         record[_IS_ON] = record[_EVIDENCE] > _MARGIN
 
 
@@ -86,18 +86,21 @@ def _choose(out: Floats, state: Floats, shifted: Floats, record: Floats) -> None
 def _repeat_if_trial(record: Floats, start: Floats, end: Floats, weights: Floats, jump: int) -> int:
     if not _is_trial(record):
         return 0
-    record[_IS_TRIED], record[_RIVAL] = 1.0, math.sqrt(squared_distance(start, end, weights))
+    record[_IS_TRIED], record[_TRIAL_DISTANCE] = (
+        1.0,
+        math.sqrt(squared_distance(start, end, weights)),
+    )
     return jump
 
 
 @kernel
 def _compare(record: Floats, start: Floats, end: Floats, weights: Floats) -> None:
     if record[_IS_TRIED]:
-        own, rival = math.sqrt(squared_distance(start, end, weights)), record[_RIVAL]
+        own, tried = math.sqrt(squared_distance(start, end, weights)), record[_TRIAL_DISTANCE]
         if record[_IS_ON]:
-            _weigh(record, rival, own)
+            _weigh(record, tried, own)
         else:
-            _weigh(record, own, rival)
+            _weigh(record, own, tried)
         record[_DUE] = _LONG_WAIT if abs(record[_EVIDENCE]) > _CLEAR else _SHORT_WAIT
     record[_DUE] -= 1.0
     record[_IS_WARM], record[_IS_TRIED] = 1.0, 0.0

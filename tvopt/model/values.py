@@ -133,6 +133,29 @@ class Values:
         unless(skip_if_within, (derived, -limit, limit), *refusal)
 
 
+class MovingValues(Values):
+    """Values for a program that serves many samples, in which the slots in `spans` change.
+
+    Attributes:
+        inputs: The memory of each span, where a sample's numbers go.
+    """
+
+    def __init__(
+        self, model: Model, theta: Array, spans: Iterable[slice], warn_once: Any = ignore
+    ) -> None:
+        self.spans = list(spans)
+        marked = np.zeros(len(theta), dtype=bool)
+        for span in self.spans:
+            marked[span] = True
+        super().__init__(model, theta, model.slots.downstream(marked), warn_once)
+        self.inputs = [self.window(span) for span in self.spans]
+
+    def write(self, theta: Array) -> None:
+        """Makes θ the sample that the program reads next."""
+        for span, view in zip(self.spans, self.inputs, strict=True):
+            view.array[:] = theta[span]
+
+
 def _is_window(affine: Affine) -> bool:
     """Whether the entries are consecutive slots, as they stand."""
     if not 0 < len(affine.rows) == affine.size or (affine.values != 1).any():

@@ -1,7 +1,7 @@
 """All that monitors one running tracker. It lasts when the sample is compiled again."""
 
 from tvopt.guarantees.analysis import Analysis
-from tvopt.methods.shifting import Guard
+from tvopt.methods.shifting import ShiftSwitch
 from tvopt.model.values import WarnOnce
 from tvopt.monitoring.lagging import LagWarning
 from tvopt.monitoring.monitor import Monitor
@@ -21,7 +21,7 @@ class Diagnostics:
         self.monitor = Monitor(Sizes(model), method.iterations, resolution)
         self.spells = Spells(model, self.monitor, self.warn_once, intervenes)
         self.lag_warning = LagWarning()
-        self.guard = Guard() if method.shift else None
+        self.guard = ShiftSwitch() if method.shift else None
 
     def abandon_sample(self) -> None:
         self.monitor.abandon_sample()

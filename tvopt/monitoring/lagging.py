@@ -14,7 +14,7 @@ from tvopt.packing import Array
 from tvopt.status import LAGGING, TRACKING
 
 # The entries of a record. The two means fade, and the two sums are over blocks of the start.
-_IS_OWED, _IS_GIVEN, _HAS_STARTED, _SHARE, _MEAN, _SUM, _FORMER_SUM = range(7)
+_IS_DUE, _IS_GIVEN, _HAS_STARTED, _SHARE, _MEAN, _SUM, _FORMER_SUM = range(7)
 
 _BLOCK = 16  # samples
 _CATCHING_UP = 0.75  # a block's optimality beside that of the block before
@@ -36,38 +36,38 @@ class LagWarning:
         self.is_muted = False
         self._record = View.holding(np.zeros(_FORMER_SUM + 1))
 
-    def give_if_owed(self, ledger: View, stage: Stage) -> None:
+    def give_if_owed(self, stats: View, stage: Stage) -> None:
         """Traces the warning, which belongs ahead of a commit since it may be made an error."""
         with stage.guarded(skip_if_at_most, self._record, 0.0):
-            stage.emit(self._give, ledger)
+            stage.emit(self._give, stats)
 
-    def commit(self, ledger: View, stage: Stage) -> None:
-        stage.emit(_follow, self._record, ledger)
+    def commit(self, stats: View, stage: Stage) -> None:
+        stage.emit(_follow, self._record, stats)
 
-    def _give(self, ledger: Array) -> None:
+    def _give(self, stats: Array) -> None:
         record = self._record.array
         percent = 100 * record[_MEAN] / record[_SHARE]
-        record[_IS_OWED] = record[_SHARE] = record[_MEAN] = 0.0
+        record[_IS_DUE] = record[_SHARE] = record[_MEAN] = 0.0
         if not self.is_muted:
             record[_IS_GIVEN] = 1.0
-            message = _MESSAGE.format(number=int(ledger[TAKEN]), percent=percent)
+            message = _MESSAGE.format(number=int(stats[TAKEN]), percent=percent)
             warnings.warn(message, TrackingWarning, stacklevel=2)
 
 
 @kernel
-def _follow(record: Floats, ledger: Floats) -> None:
-    if record[_IS_GIVEN] or ledger[STATUS] < TRACKING:
+def _follow(record: Floats, stats: Floats) -> None:
+    if record[_IS_GIVEN] or stats[STATUS] < TRACKING:
         return
-    error = min(ledger[OPTIMALITY], 1.0)
+    error = min(stats[OPTIMALITY], 1.0)
     if not record[_HAS_STARTED]:
         record[_SUM] += error
         if 0.0 < _CATCHING_UP * record[_FORMER_SUM] < record[_SUM]:
             record[_HAS_STARTED] = 1.0
-        elif int(ledger[TAKEN]) % _BLOCK == 0:
+        elif int(stats[TAKEN]) % _BLOCK == 0:
             record[_HAS_STARTED] = record[_SUM] < _BLOCK * LAGGING_FROM
             record[_FORMER_SUM], record[_SUM] = record[_SUM], 0.0
         return
-    is_lagging = ledger[STATUS] == LAGGING
+    is_lagging = stats[STATUS] == LAGGING
     record[_SHARE] += (is_lagging - record[_SHARE]) / _MEMORY
     record[_MEAN] += (is_lagging * error - record[_MEAN]) / _MEMORY
-    record[_IS_OWED] = record[_SHARE] > _LEAST_SHARE and record[_MEAN] > LAGGING_FROM
+    record[_IS_DUE] = record[_SHARE] > _LEAST_SHARE and record[_MEAN] > LAGGING_FROM

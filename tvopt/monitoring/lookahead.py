@@ -17,15 +17,15 @@ from tvopt.jit.kernel import Floats, Grid, kernel
 
 # The entries of `progress`.
 PASSES, FIRST_LENGTH, _LATE_LENGTH, KEPT_SHARE = range(4)
-# The rows of a path: where the first pass ended, and where the last two stretches began.
+# The rows of a path: where the first pass ended, and where the last two blocks began.
 _ORIGIN, _EARLY, _LATE = range(3)
 
 STEPS = 12
 _ARRIVED = 0.01  # a step, beside the first pass's last one
-_LONGEST_TAIL = 250.0  # stretches
+_LONGEST_TAIL = 250.0  # blocks
 
 
-class Heading(NamedTuple):
+class Extrapolation(NamedTuple):
     """A vector after the first pass, and the limit that further ones approach."""
 
     origin: Vector
@@ -37,13 +37,13 @@ class Lookahead:
 
     Attributes:
         progress: The further passes so far, and the share of its length that a step kept over the
-            last stretch of them.
+            last block of them.
     """
 
     def __init__(self, state: Vector, shadow: Vector, iterations: int, stage: Stage) -> None:
         self._stage = stage
-        self._stretch = max(1, STEPS // (3 * iterations))
-        self._passes = 2 if iterations >= STEPS else 3 * self._stretch
+        self._block = max(1, STEPS // (3 * iterations))
+        self._passes = 2 if iterations >= STEPS else 3 * self._block
         self.state, self.shadow = (self._scratch(len(each)) for each in (state, shadow))
         self.progress = self._scratch(KEPT_SHARE + 1)
         stage.emit(_enter, self.progress, self.state, self.shadow, state, shadow)
@@ -51,22 +51,23 @@ class Lookahead:
 
     def follow(
         self, state: Vector, shadow: Vector, x: Vector, length: View, weights: Vector
-    ) -> tuple[Heading, Heading]:
+    ) -> tuple[Extrapolation, Extrapolation]:
         """Traces the further passes, inside one guard, from the results of a pass.
 
-        `length` is that of its last step, in the norm with these `weights`. Returns the headings
-        of the state and of the decision.
+        `length` is that of its last step, in the norm with these `weights`. Returns where the
+        state and the decision are heading.
         """
         stage, vectors = self._stage, (state, x)
         paths = [self._scratch(3 * len(each)) for each in vectors]
         grids = [path.grid(3, len(each)) for path, each in zip(paths, vectors, strict=True)]
-        starts, schedule = (self.state, self.shadow), (self._stretch, self._passes)
+        starts, schedule = (self.state, self.shadow), (self._block, self._passes)
         ends = state, shadow, x, length
         stage.loop(self._mark - 1, _repeat, self.progress, *starts, *grids, *ends, *schedule)
         limits = [self._scratch(len(each)) for each in vectors]
         stage.emit(_extrapolate, *limits, *grids, *vectors, weights, self.progress)
         of_state, of_x = (
-            Heading(path[: len(limit)], limit) for path, limit in zip(paths, limits, strict=True)
+            Extrapolation(path[: len(limit)], limit)
+            for path, limit in zip(paths, limits, strict=True)
         )
         return of_state, of_x
 
@@ -94,7 +95,7 @@ def _repeat(
     shadow: Floats,
     x: Floats,
     length: float,
-    stretch: int,
+    block: int,
     passes: int,
     jump: int,
 ) -> int:
@@ -103,9 +104,9 @@ def _repeat(
         progress[FIRST_LENGTH] = length
         scale(states[_ORIGIN], state, 1.0)
         scale(decisions[_ORIGIN], x, 1.0)
-    if left == 2 * stretch:
+    if left == 2 * block:
         scale(states[_EARLY], state, 1.0)
-    if left == stretch:
+    if left == block:
         progress[_LATE_LENGTH] = length
         scale(states[_LATE], state, 1.0)
         scale(decisions[_LATE], x, 1.0)
@@ -130,14 +131,20 @@ def _extrapolate(
     weights: Floats,
     progress: Floats,
 ) -> None:
-    """Aitken's rule: stretches that shrink by q have q/(1 − q) times the last one still to go."""
+    """Aitken's rule: blocks that shrink by q have q/(1 − q) times the last one still to go."""
     tail = 0.0
     if progress[KEPT_SHARE]:
-        bend = 0.0
+        second_difference = 0.0
         for i in range(len(state)):
-            bend += weights[i] * (state[i] - 2.0 * states[_LATE, i] + states[_EARLY, i]) ** 2
+            second_difference += (
+                weights[i] * (state[i] - 2.0 * states[_LATE, i] + states[_EARLY, i]) ** 2
+            )
         last = squared_distance(state, states[_LATE], weights)
-        tail = math.sqrt(last / bend) if last < _LONGEST_TAIL**2 * bend else _LONGEST_TAIL
+        tail = (
+            math.sqrt(last / second_difference)
+            if last < _LONGEST_TAIL**2 * second_difference
+            else _LONGEST_TAIL
+        )
     for i in range(len(state)):
         state_limit[i] = state[i] + tail * (state[i] - states[_LATE, i])
     for j in range(len(x)):

@@ -22,22 +22,22 @@ from tvopt.monitoring.sizes import Sizes, relative_distance, remember_sizes
 from tvopt.monitoring.statistics import (
     AGE,
     CONSTRAINTS_NEED_CHECKS,
-    DOUBT,
     GAIN,
     HARMLESS_LENGTH,
     HAS_LOOKED,
     LAGGING_FROM,
-    LEDGER_SIZE,
     LENGTH,
     MAY_FAIL,
     MEAN_SQUARE,
+    NEEDS_CHECK,
     OPTIMALITY,
+    SOLVER_STATUS,
     SQUARE,
     STALLED_LENGTH,
+    STATS_SIZE,
     STATUS,
     TAKEN,
     UNCHECKED_FOR,
-    VERDICT,
     has_no_solution,
     is_at_rest,
     state_size,
@@ -59,7 +59,7 @@ class Monitor:
     def __init__(self, sizes: Sizes, iterations: int, resolution: float) -> None:
         self.sizes, self._iterations, self._resolution = sizes, iterations, resolution
         self._patience = patience_for(iterations)
-        self.ledger = View.holding(np.zeros(LEDGER_SIZE))
+        self.stats = View.holding(np.zeros(STATS_SIZE))
         self.columns = {"step_status": self._entry(STATUS), "optimality": self._entry(OPTIMALITY)}
 
     def assess(
@@ -74,46 +74,46 @@ class Monitor:
 
         After a lookahead, the stage runs again from its start.
         """
-        ledger, sizes, progress = self.ledger, self.sizes, lookahead.progress
+        stats, sizes, progress = self.stats, self.sizes, lookahead.progress
         for each in ends:
             each.stored()
-        with stage.guarded(_skip_unless_due, ledger, progress, *step, weights, self._patience):
+        with stage.guarded(_skip_unless_due, stats, progress, *step, weights, self._patience):
             state, x = lookahead.follow(*ends, self._entry(LENGTH), weights)
             distance = apply(relative_distance, Out(1), *x, *sizes.operands)
             limits = self._resolution, self._patience
-            stage.emit(_calibrate, ledger, progress, distance, *state, weights, *limits)
+            stage.emit(_calibrate, stats, progress, distance, *state, weights, *limits)
             stage.loop(-1, jump)
 
     def commit(self, x: Vector, is_mistuned: Vector | None, stage: Stage) -> None:
         """`is_mistuned` says that the tuning, and so the gain, has just stopped fitting."""
         flag = 0.0 if is_mistuned is None else is_mistuned
         squares, starts, _ = self.sizes.operands
-        stage.emit(_commit, self.ledger, squares, starts, x, flag, self._iterations)
+        stage.emit(_commit, self.stats, squares, starts, x, flag, self._iterations)
 
     def forget_scale(self) -> None:
         """For a state in another norm, or in another place."""
-        self.ledger.array[MEAN_SQUARE : GAIN + 1] = 0.0
+        self.stats.array[MEAN_SQUARE : GAIN + 1] = 0.0
 
     def dismiss_doubt(self) -> None:
-        ledger = self.ledger.array
-        ledger[HARMLESS_LENGTH] = max(ledger[HARMLESS_LENGTH], ledger[STALLED_LENGTH])
-        ledger[STALLED_LENGTH] = 0.0
+        stats = self.stats.array
+        stats[HARMLESS_LENGTH] = max(stats[HARMLESS_LENGTH], stats[STALLED_LENGTH])
+        stats[STALLED_LENGTH] = 0.0
 
     def abandon_sample(self) -> None:
-        self.ledger.array[VERDICT : HAS_LOOKED + 1] = 0.0
+        self.stats.array[SOLVER_STATUS : HAS_LOOKED + 1] = 0.0
 
     def _entry(self, index: int) -> View:
-        return View(self.ledger.memory, index, (1,))
+        return View(self.stats.memory, index, (1,))
 
 
 @kernel
-def void_without_solution(out: Floats, bound: float, ledger: Floats) -> None:
-    out[0] = math.nan if has_no_solution(ledger[STATUS]) else bound
+def void_without_solution(out: Floats, bound: float, stats: Floats) -> None:
+    out[0] = math.nan if has_no_solution(stats[STATUS]) else bound
 
 
 @kernel
 def _skip_unless_due(
-    ledger: Floats,
+    stats: Floats,
     progress: Floats,
     before: Floats,
     after: Floats,
@@ -126,22 +126,22 @@ def _skip_unless_due(
     for i in range(len(after)):
         moved += weights[i] * (after[i] - before[i]) ** 2
         square += weights[i] * after[i] ** 2
-    ledger[LENGTH] = math.sqrt(moved)
+    stats[LENGTH] = math.sqrt(moved)
     if progress[PASSES]:
         return 0
-    ledger[SQUARE] = square
-    if ledger[DOUBT] and not ledger[VERDICT]:
+    stats[SQUARE] = square
+    if stats[NEEDS_CHECK] and not stats[SOLVER_STATUS]:
         return 0
-    if ledger[HAS_LOOKED] or has_no_solution(ledger[VERDICT]):
+    if stats[HAS_LOOKED] or has_no_solution(stats[SOLVER_STATUS]):
         return length
-    if is_at_rest(ledger) or not square < math.inf:
+    if is_at_rest(stats) or not square < math.inf:
         return length
-    return 0 if is_due(ledger, patience) else length
+    return 0 if is_due(stats, patience) else length
 
 
 @kernel
 def _calibrate(
-    ledger: Floats,
+    stats: Floats,
     progress: Floats,
     decision_distance: float,
     origin: Floats,
@@ -150,54 +150,56 @@ def _calibrate(
     resolution: float,
     patience: int,
 ) -> None:
-    size, first = state_size(ledger), progress[FIRST_LENGTH]
-    ledger[HAS_LOOKED] = 1.0
+    size, first = state_size(stats), progress[FIRST_LENGTH]
+    stats[HAS_LOOKED] = 1.0
     way = math.sqrt(squared_distance(origin, limit, weights))
     distance = max(decision_distance, _STATE_SHARE * way / max(size, way))
     gain = max(distance * size / first, _LEAST_GAIN)
     if not gain < math.inf:
         return
     # A lookahead misses slow parts of the error more often than it invents them.
-    ledger[GAIN] = math.sqrt(gain * clip(ledger[GAIN], gain, 4.0 * gain))
-    note_lookahead(ledger, first, patience)
+    stats[GAIN] = math.sqrt(gain * clip(stats[GAIN], gain, 4.0 * gain))
+    note_lookahead(stats, first, patience)
 
-    least = max(resolution * size, 2.0 * ledger[HARMLESS_LENGTH])
-    has_stalled = progress[KEPT_SHARE] > _STALLED and ledger[LENGTH] > least
-    if has_stalled and ledger[MAY_FAIL] and ledger[TAKEN]:
-        ledger[DOUBT], ledger[STALLED_LENGTH] = 1.0, ledger[LENGTH]
+    least = max(resolution * size, 2.0 * stats[HARMLESS_LENGTH])
+    has_stalled = progress[KEPT_SHARE] > _STALLED and stats[LENGTH] > least
+    if has_stalled and stats[MAY_FAIL] and stats[TAKEN]:
+        stats[NEEDS_CHECK], stats[STALLED_LENGTH] = 1.0, stats[LENGTH]
 
 
 @kernel
 def _commit(
-    ledger: Floats, squares: Floats, starts: Indices, x: Floats, is_mistuned: float, iterations: int
+    stats: Floats, squares: Floats, starts: Indices, x: Floats, is_mistuned: float, iterations: int
 ) -> None:
-    if has_no_solution(ledger[VERDICT]):
-        ledger[STATUS], ledger[OPTIMALITY] = ledger[VERDICT], math.inf
+    if has_no_solution(stats[SOLVER_STATUS]):
+        stats[STATUS], stats[OPTIMALITY] = stats[SOLVER_STATUS], math.inf
     else:
-        length = ledger[LENGTH]
-        gain = max(ledger[GAIN], 1.0) if is_mistuned or not ledger[GAIN] else ledger[GAIN]
-        ledger[OPTIMALITY] = gain * length / state_size(ledger) if length else 0.0
-        ledger[STATUS] = TRACKING if ledger[OPTIMALITY] < LAGGING_FROM else LAGGING
-        _remember(ledger, squares, starts, x)
-        note_sample(ledger)
-    ledger[TAKEN] += 1.0
-    ledger[UNCHECKED_FOR] = ledger[UNCHECKED_FOR] + iterations if _may_hide_spell(ledger) else 0.0
-    fill(ledger[VERDICT : HAS_LOOKED + 1], 0.0)
-    ledger[DOUBT] = ledger[CONSTRAINTS_NEED_CHECKS] and ledger[UNCHECKED_FOR] >= _LONGEST_UNCHECKED
+        length = stats[LENGTH]
+        gain = max(stats[GAIN], 1.0) if is_mistuned or not stats[GAIN] else stats[GAIN]
+        stats[OPTIMALITY] = gain * length / state_size(stats) if length else 0.0
+        stats[STATUS] = TRACKING if stats[OPTIMALITY] < LAGGING_FROM else LAGGING
+        _remember(stats, squares, starts, x)
+        note_sample(stats)
+    stats[TAKEN] += 1.0
+    stats[UNCHECKED_FOR] = stats[UNCHECKED_FOR] + iterations if _may_hide_spell(stats) else 0.0
+    fill(stats[SOLVER_STATUS : HAS_LOOKED + 1], 0.0)
+    stats[NEEDS_CHECK] = (
+        stats[CONSTRAINTS_NEED_CHECKS] and stats[UNCHECKED_FOR] >= _LONGEST_UNCHECKED
+    )
 
 
 @routine
-def _remember(ledger: Floats, squares: Floats, starts: Indices, x: Floats) -> None:
-    if int(ledger[AGE]) % _SIZING == 0:
-        remember_sizes(squares, starts, x, _SIZING / min(ledger[AGE] + _SIZING, _MEMORY))
-    ledger[AGE] += 1.0
-    ledger[MEAN_SQUARE] += (ledger[SQUARE] - ledger[MEAN_SQUARE]) / min(ledger[AGE], _MEMORY)
-    ledger[HARMLESS_LENGTH] *= 1.0 - 1.0 / _MEMORY
+def _remember(stats: Floats, squares: Floats, starts: Indices, x: Floats) -> None:
+    if int(stats[AGE]) % _SIZING == 0:
+        remember_sizes(squares, starts, x, _SIZING / min(stats[AGE] + _SIZING, _MEMORY))
+    stats[AGE] += 1.0
+    stats[MEAN_SQUARE] += (stats[SQUARE] - stats[MEAN_SQUARE]) / min(stats[AGE], _MEMORY)
+    stats[HARMLESS_LENGTH] *= 1.0 - 1.0 / _MEMORY
 
 
 @routine
-def _may_hide_spell(ledger: Floats) -> bool:
+def _may_hide_spell(stats: Floats) -> bool:
     """Past the start, a lag that noise takes just below the threshold has not ended."""
-    has_lagged = ledger[UNCHECKED_FOR] > 0.0 and ledger[TAKEN] > _START
+    has_lagged = stats[UNCHECKED_FOR] > 0.0 and stats[TAKEN] > _START
     least = 0.5 * LAGGING_FROM if has_lagged else LAGGING_FROM
-    return ledger[OPTIMALITY] >= least and not ledger[VERDICT]
+    return stats[OPTIMALITY] >= least and not stats[SOLVER_STATUS]

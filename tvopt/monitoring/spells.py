@@ -16,15 +16,15 @@ from tvopt.errors import TrackingWarning
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.methods.states import Point
 from tvopt.model.model import Model
-from tvopt.model.values import Values, WarnOnce
+from tvopt.model.values import MovingValues, Values, WarnOnce
 from tvopt.monitoring.monitor import Monitor
 from tvopt.monitoring.statistics import (
     CONSTRAINTS_NEED_CHECKS,
-    DOUBT,
     MAY_FAIL,
+    NEEDS_CHECK,
+    SOLVER_STATUS,
     STATUS,
     TAKEN,
-    VERDICT,
     has_no_solution,
 )
 from tvopt.oracles.exact.solver import Solver
@@ -46,11 +46,12 @@ _ADVICE = {
 _WINDING_UP = " The state is left to grow meanwhile, so call `restart` afterwards."
 
 
-class Judge:
-    """Solves samples exactly, on memory of its own. `inputs` are the moving parameters."""
+class SolvabilityCheck:
+    """Solves samples exactly, on memory of its own."""
 
-    def __init__(self, values: Values, inputs: list[View]) -> None:
-        model, self._inputs = values.model, inputs
+    def __init__(self, values: MovingValues) -> None:
+        model = values.model
+        self._inputs = values.inputs
         solver = Solver(model.terms, Hessian.zero(model.size), values)
         self._verdict = solver.trace(Vector.zeros(model.size), values.tape.iteration).verdict
         self._program = Program(values.tape.cut())
@@ -85,13 +86,13 @@ class Spells:
         self._monitor, self._warn_once = monitor, warn_once
         self._terms = model.terms.where(lambda term: term.function not in _ALWAYS_SOLVABLE)
         self._is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
-        monitor.ledger.array[MAY_FAIL] = bool(self._terms)
+        monitor.stats.array[MAY_FAIL] = bool(self._terms)
         self._symptom = ""
         self._held: Point | None = None
 
     @property
     def is_under_way(self) -> bool:
-        return int(self._monitor.ledger.array[STATUS]) in _ADVICE
+        return int(self._monitor.stats.array[STATUS]) in _ADVICE
 
     @property
     def are_cheap_to_check(self) -> bool:
@@ -102,19 +103,19 @@ class Spells:
         """For a step that has met an empty set, or a linear system with no solution."""
         if symptom not in self._warn_once.given:
             self._symptom = symptom
-            self._monitor.ledger.array[DOUBT] = 1.0
+            self._monitor.stats.array[NEEDS_CHECK] = 1.0
 
     def check_if_in_doubt(self, check: Callable[[], None], values: Values) -> None:
         """Traces `check`, which is to call `decide`."""
         stage, constraints = values.tape.iteration, self._terms.where(lambda t: t.function.is_set)
         need_checks = self._is_small and values.moves(constraints.arrays)
-        self._monitor.ledger.array[CONSTRAINTS_NEED_CHECKS] = need_checks
-        with stage.guarded(_skip_unless_in_doubt, self._monitor.ledger):
+        self._monitor.stats.array[CONSTRAINTS_NEED_CHECKS] = need_checks
+        with stage.guarded(_skip_unless_check_is_due, self._monitor.stats):
             stage.emit(check)
 
     def decide(self, solve: Callable[[], int]) -> int:
         """Records the status that `solve` gives the present sample, and returns it."""
-        ledger = self._monitor.ledger.array
+        stats = self._monitor.stats.array
         symptom, self._symptom = self._symptom, ""
         status = solve()
         if status not in _ADVICE:
@@ -123,8 +124,8 @@ class Spells:
                 self._warn_once(symptom)
         elif not self.is_under_way:
             self._held = None
-            self._warn(status, int(ledger[TAKEN]) + 1)
-        ledger[VERDICT] = status if status in _ADVICE else TRACKING
+            self._warn(status, int(stats[TAKEN]) + 1)
+        stats[SOLVER_STATUS] = status if status in _ADVICE else TRACKING
         return status
 
     def hold(self, status: int, now: Point) -> Point:
@@ -141,6 +142,6 @@ class Spells:
 
 
 @kernel
-def _skip_unless_in_doubt(ledger: Floats, length: int) -> int:
-    is_in_doubt = ledger[DOUBT] != 0.0 or has_no_solution(ledger[STATUS])
-    return 0 if is_in_doubt and not ledger[VERDICT] else length
+def _skip_unless_check_is_due(stats: Floats, length: int) -> int:
+    is_due = stats[NEEDS_CHECK] != 0.0 or has_no_solution(stats[STATUS])
+    return 0 if is_due and not stats[SOLVER_STATUS] else length

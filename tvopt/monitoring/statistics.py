@@ -11,8 +11,8 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     OPTIMALITY,
     TAKEN,
     # Of the present one.
-    VERDICT,  # the exact solver's, or 0 if it has not been asked
-    DOUBT,
+    SOLVER_STATUS,  # the exact solver's, or 0 if it has not been asked
+    NEEDS_CHECK,
     HAS_LOOKED,
     LENGTH,  # of the last step of the last pass
     SQUARE,  # the squared norm of the state
@@ -27,7 +27,7 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     HARMLESS_LENGTH,  # the same, where the sample had a solution
     GAIN,
     # For the schedule.
-    SPENT,  # lookaheads that came ahead of their time, and are not yet made up for
+    EXTRA_LOOKS,  # lookaheads that came ahead of their time, and are not yet made up for
     GROWN_FOR,  # samples in a row
     LAGGED_FOR,
     UNCHECKED_FOR,  # lagging steps in a row
@@ -35,7 +35,7 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     MAY_FAIL,  # whether a sample can have no solution
     CONSTRAINTS_NEED_CHECKS,  # whether they move, and the model is small enough to check often
 ) = range(23)
-LEDGER_SIZE = CONSTRAINTS_NEED_CHECKS + 1
+STATS_SIZE = CONSTRAINTS_NEED_CHECKS + 1
 
 LAGGING_FROM = 0.03  # of the optimality
 ROUNDING = 1e-13
@@ -47,10 +47,10 @@ def has_no_solution(status: float) -> bool:
 
 
 @routine
-def state_size(ledger: Floats) -> float:
-    return math.sqrt(max(ledger[SQUARE], ledger[MEAN_SQUARE]))
+def state_size(stats: Floats) -> float:
+    return math.sqrt(max(stats[SQUARE], stats[MEAN_SQUARE]))
 
 
 @routine
-def is_at_rest(ledger: Floats) -> bool:
-    return ledger[LENGTH] ** 2 <= ROUNDING**2 * max(ledger[SQUARE], ledger[MEAN_SQUARE])
+def is_at_rest(stats: Floats) -> bool:
+    return stats[LENGTH] ** 2 <= ROUNDING**2 * max(stats[SQUARE], stats[MEAN_SQUARE])

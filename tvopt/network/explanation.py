@@ -18,7 +18,8 @@ from tvopt.network.rounds import NetworkSplitting
 from tvopt.oracles.structure import Route
 from tvopt.results.lookup import listed
 from tvopt.signals.inputs import Inputs
-from tvopt.tracking.explanation import ROUTES, Explanation, describe_options, render
+from tvopt.tracking.description import ROUTES, describe_options
+from tvopt.tracking.explanation import Explanation, render
 
 
 def explain(

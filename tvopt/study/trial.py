@@ -30,7 +30,7 @@ from tvopt.study.shelves import Shelf
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.drivers import driver_for
 from tvopt.tracking.pacing import check_memory
-from tvopt.tracking.record import sheets
+from tvopt.tracking.record import records_for
 from tvopt.tracking.run_loop import RunLoop, check_reference
 
 # Dask may run several tasks in one process, and `catch_warnings` is not safe in threads.
@@ -65,7 +65,7 @@ class Trial:
             )
         self.options, self.times = options, Times.of(times)
         self._source, self._model, self._inputs = problem._source, problem._model, problem._inputs()
-        sheets(self._model, options.keep)  # to refuse a bad `keep` before the long solves
+        records_for(self._model, options.keep)  # to refuse a bad `keep` before the long solves
         self._inputs.require_values()
         self._inputs.check_range(self.times)
         width = sum(feed.field.size for feed in self._inputs.driven)

@@ -48,7 +48,9 @@ class Assignments:
             changed.pop(inputs.feed_of(parameter), None)
         for feed, value in changed.items():
             is_refused_anyway = not driver.has_started and feed.field.key in inputs.unset
-            if not (value is None or is_refused_anyway or _is_held(value, feed, driver.standing())):
+            if not (
+                value is None or is_refused_anyway or _is_held(value, feed, driver.parameters())
+            ):
                 self.stop()
                 name = feed.field.name
                 warnings.warn(

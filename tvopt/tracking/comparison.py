@@ -7,7 +7,7 @@ import numpy as np
 
 from tvopt.engine.program import Instruction
 from tvopt.guarantees.certifier import Certifier
-from tvopt.guarantees.history import Trail
+from tvopt.guarantees.history import StateHistory
 from tvopt.packing import Array
 from tvopt.results.certificate import Certificate, Facts
 from tvopt.signals.inputs import Samples
@@ -29,23 +29,23 @@ class Comparison:
 
     def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
         self.snapshots, self.every = snapshots, every
-        self.inputs, self.standing = driver.inputs, driver.standing()
+        self.inputs, self.standing = driver.inputs, driver.parameters()
         self.analysis = driver.plan.analysis if isinstance(driver, RunningDriver) else None
-        self.trail = Trail(len(snapshots.status))
-        self.history: list[Samples] = []
+        self.history = StateHistory(len(snapshots.status))
+        self.chunks: list[Samples] = []
         self.error, self.error_before, self.drift = np.full((3, len(snapshots.status)), np.nan)
 
     def follow(self, compiled: CompiledSample, rows: slice, cursor: Array) -> list[Instruction]:
         """What records the states that a certificate needs."""
         if not isinstance(compiled, RunningSample):
             return []
-        stretch = compiled.stretch_from(rows.start + int(cursor[0]))
-        return self.trail.follow(stretch, compiled.trail, rows, cursor)
+        segment = compiled.segment_from(rows.start + int(cursor[0]))
+        return self.history.follow(segment, compiled.recorded, rows, cursor)
 
     def add(self, samples: Samples, first: int, x: Array, held: Array) -> None:
         """A chunk from sample `first` on, with the decisions after and before each step."""
         snapshots = self.snapshots
-        self.history.append(samples)
+        self.chunks.append(samples)
         for row in range(-first % self.every, samples.length, self.every):
             k = first + row
             if snapshots.status[k] is None:
@@ -56,7 +56,7 @@ class Comparison:
             if k and snapshots.status[k - 1] is not None:
                 self.drift[k] = np.linalg.norm(exact - snapshots.x[k - 1])
             elif k:
-                former = self._theta(samples if row else self.history[-2], row - 1)
+                former = self._theta(samples if row else self.chunks[-2], row - 1)
                 self.drift[k] = np.linalg.norm(exact - snapshots.minimizer(former))
 
     def columns(self, objective: Array | None, count: int) -> dict[str, Array]:
@@ -71,8 +71,8 @@ class Comparison:
     def certifier(self, times: Times) -> Callable[[], Certificate]:
         if self.analysis is None:
             return partial(Certificate, Facts(None, _NOT_RUNNING), times, {})
-        samples = self.inputs, self.standing, self.history
-        return Certifier(self.analysis, *samples, self.trail, times, self.snapshots.x, self.error)
+        samples = self.inputs, self.standing, self.chunks
+        return Certifier(self.analysis, *samples, self.history, times, self.snapshots.x, self.error)
 
     def _theta(self, samples: Samples, row: int) -> Array:
         return self.inputs.theta_at(samples, row, None, self.standing)

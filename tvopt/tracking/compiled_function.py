@@ -13,7 +13,7 @@ from tvopt.engine.program import Instruction, Program, View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Cell, Vector, unless
 from tvopt.errors import DivergenceError, MethodError
-from tvopt.model.values import LARGEST, Values
+from tvopt.model.values import LARGEST, MovingValues, Values
 from tvopt.packing import Array
 
 _FLOAT = np.dtype(float)
@@ -21,17 +21,14 @@ _NOT_FINITE = "a vector was given with NaN or infinity in it. The step may be to
 
 
 class CompiledFunction:
-    """A function of the parameters in `spans`, of a vector x and of a step.
+    """A function of the moving parameters, of a vector x and of a step.
 
     What depends on the parameters and the step alone, such as a factorization, lasts until they
     change.
     """
 
     def __init__(
-        self,
-        trace: Callable[[Values, Vector, Vector], Vector],
-        values: Values,
-        spans: Sequence[slice],
+        self, trace: Callable[[Values, Vector, Vector], Vector], values: MovingValues
     ) -> None:
         tape = values.tape
         self._size = values.model.user_size
@@ -42,7 +39,7 @@ class CompiledFunction:
         self._step = step.view
         self._result = trace(values, x, step).view
 
-        windows = [values.window(span) for span in spans]
+        windows = values.inputs
         self._parameters, parts = joined_memory(windows)
         loads = [Instruction(arithmetic.copy, *pair) for pair in zip(windows, parts, strict=True)]
         self._reads_parameters = values.are_read

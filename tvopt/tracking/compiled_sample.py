@@ -12,7 +12,7 @@ from tvopt.engine.program import Instruction, Program, View
 from tvopt.engine.vector import Vector
 from tvopt.errors import SignalError
 from tvopt.model.model import Model
-from tvopt.model.values import Values
+from tvopt.model.values import MovingValues, Values, ignore
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
 from tvopt.signals.values import Feed
@@ -115,9 +115,10 @@ class CompiledSample:
         for view, accepted in zip(self.inputs, self._accepted, strict=True):
             view.array[:] = accepted.array
 
-    def _read_inputs(self, *warn_once: Any) -> Values:
+    def _read_inputs(self, warn_once: Any = ignore) -> Values:
         """Starts the trace: makes room for the moving parameters, and checks their limits."""
-        values, self.inputs = self._new_values(*warn_once)
+        values = self._new_values(warn_once)
+        self.inputs = values.inputs
         self._accepted = [View.holding(view.array) for view in self.inputs]
         stage = values.tape.sample
         for view, lower, upper in self._limits(values):
@@ -128,14 +129,9 @@ class CompiledSample:
         values.check_constants()
         return values
 
-    def _new_values(self, *warn_once: Any) -> tuple[Values, list[View]]:
-        moving = np.zeros(len(self.first_theta), dtype=bool)
-        for feed in self.feeds:
-            moving[feed.field.span] = True
-        values = Values(
-            self.model, self.first_theta, self.model.slots.downstream(moving), *warn_once
-        )
-        return values, [values.window(feed.field.span) for feed in self.feeds]
+    def _new_values(self, warn_once: Any = ignore) -> MovingValues:
+        spans = (feed.field.span for feed in self.feeds)
+        return MovingValues(self.model, self.first_theta, spans, warn_once)
 
     def _limits(self, values: Values) -> list[tuple[View, Array, Array]]:
         return [(v, f.lower, f.upper) for f, v in zip(self.feeds, self.inputs, strict=True)]
@@ -143,7 +139,7 @@ class CompiledSample:
     @cached_property
     def _measuring(self) -> tuple[Program, list[View], list[View]]:
         """On memory of its own, since a refused sample may have spoiled the derived slots."""
-        values, inputs = self._new_values()
+        values = self._new_values()
         x = Vector.variable(self.x.array, values.tape.iteration)
         results = [each.view for each in measure(values, x)]
-        return Program(values.tape.cut()), [*inputs, x.view], results
+        return Program(values.tape.cut()), [*values.inputs, x.view], results

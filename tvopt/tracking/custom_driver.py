@@ -16,8 +16,9 @@ from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.custom_sample import CustomSample
+from tvopt.tracking.description import explain_custom
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.explanation import Explanation, explain_custom
+from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.plan import plan_for
 
 

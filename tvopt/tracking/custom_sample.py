@@ -1,4 +1,4 @@
-"""One sample of a `Custom` method: the user's update, and a judgement of its decision."""
+"""One sample of a `Custom` method: the user's update, and a assessment of its decision."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,7 +15,7 @@ from tvopt.methods.forward_backward import PrimalRecursion
 from tvopt.model.values import LARGEST, Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
-from tvopt.monitoring.spells import Judge
+from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
 from tvopt.signals.values import Feed
@@ -52,7 +52,7 @@ class CustomSample(CompiledSample):
         moved = x.distance(self.x)
         # Cut off here, since a lookahead repeats its whole stage.
         self.work = values.tape.cut()
-        duals = self._trace_judgement(tuner, values, x)
+        duals = self._trace_assessment(tuner, values, x)
         self.work += values.tape.cut()
 
         objective, violation = measure(values, x)
@@ -85,13 +85,13 @@ class CustomSample(CompiledSample):
         unless(skip_if_between, (x, -LARGEST, LARGEST), halt, DivergenceError, message)
         return x
 
-    def _trace_judgement(self, tuner: Tuner, values: Values, x: Vector) -> Vector:
+    def _trace_assessment(self, tuner: Tuner, values: Values, x: Vector) -> Vector:
         """A forward-backward step from x, which is then dropped. Returns its multipliers.
 
         Its length gives the status and the optimality, with no further call of the update.
         """
         model, stage = self.model, values.tape.iteration
-        recursion, steps = tuner.operator(values, tuner.tune(values.theta))
+        recursion, steps = tuner.trace_operator(values, tuner.tune(values.theta))
         assert isinstance(recursion, PrimalRecursion)
         self.diagnostics.spells.check_if_in_doubt(self._check_for_solution, values)
         no_shadow = Vector.zeros(0)
@@ -106,8 +106,8 @@ class CustomSample(CompiledSample):
         return (solved.duals(model.dual_size) * values.vector(model.dual_scale)).stored()
 
     @cached_property
-    def _judge(self) -> Judge:
-        return Judge(*self._new_values())
+    def _solvability(self) -> SolvabilityCheck:
+        return SolvabilityCheck(self._new_values())
 
     def _check_for_solution(self) -> None:
-        self.diagnostics.spells.decide(lambda: self._judge.status(self.inputs))
+        self.diagnostics.spells.decide(lambda: self._solvability.status(self.inputs))

@@ -149,7 +149,7 @@ class Driver(ABC):
             for each in (*parts, *walk([self.source.objective, *self.source.constraints]))
         }
 
-    def standing(self) -> Array:
+    def parameters(self) -> Array:
         """θ as of the last sample, or of the making of the tracker."""
         return self.inputs.theta if self.compiled is None else self.compiled.parameters()
 
@@ -160,7 +160,7 @@ class Driver(ABC):
     def sample(self, times: Times, given: Mapping[Feed, Array] | None = None) -> Samples:
         standing = self.inputs.theta
         if self.inputs.callbacks:
-            standing = self.standing().copy()
+            standing = self.parameters().copy()
             for feed, flat in (given or {}).items():
                 standing[feed.field.span] = flat
         self.is_sampling = given is None
@@ -248,7 +248,7 @@ class Driver(ABC):
         samples = self.sample(Times.one(t), given)
         if samples.error is not None:
             raise samples.error
-        theta = self.inputs.theta_at(samples, 0, t, self.standing())
+        theta = self.inputs.theta_at(samples, 0, t, self.parameters())
         for feed, flat in given.items():
             theta[feed.field.span] = flat
         if self.compiled is None or any(feed not in self.compiled.feeds for feed in given):

@@ -11,9 +11,10 @@ from tvopt.model.values import Values
 from tvopt.packing import Array
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
+from tvopt.tracking.description import explain_exact
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.exact_sample import ExactSample
-from tvopt.tracking.explanation import Explanation, explain_exact
+from tvopt.tracking.explanation import Explanation
 
 
 class ExactDriver(Driver):

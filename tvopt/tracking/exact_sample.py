@@ -12,7 +12,7 @@ from tvopt.functions import NONPOS, ZERO
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.methods.exact import Exact
 from tvopt.methods.horizon import earlier_unknowns
-from tvopt.methods.shifting import Guard
+from tvopt.methods.shifting import ShiftSwitch
 from tvopt.model.model import Model
 from tvopt.model.stages import find_sources
 from tvopt.model.terms import Term
@@ -78,7 +78,7 @@ class ExactSample(CompiledSample):
         stage.emit(_commit, self.x, self.duals, summary, *found)
         if method.shift:
             sources = _sources(solver.form, earlier_unknowns(model, method.shift))
-            Guard().shift_solution(solver.point, sources, stage)
+            ShiftSwitch().shift_solution(solver.point, sources, stage)
         self.commit = values.tape.cut()
 
     def inherit(self, former: CompiledSample) -> None:

@@ -23,12 +23,12 @@ def chunks(
 
     Each signal adds a fixed cost to a chunk, so many of them make chunks longer.
     """
-    stretch = max(1, signals // _SIGNALS_PER_CHUNK)
-    most = max(1, min(stretch, 8) * _CHUNK_NUMBERS // max(row_size, 1))
+    length_factor = max(1, signals // _SIGNALS_PER_CHUNK)
+    most = max(1, min(length_factor, 8) * _CHUNK_NUMBERS // max(row_size, 1))
     with progress_bar(count, progress, "sample") as advance:
         start = 0
         while start < count:
-            stop = min(count, start + max(1, min(most, int(stretch * _CHUNK_SECONDS / cost))))
+            stop = min(count, start + max(1, min(most, int(length_factor * _CHUNK_SECONDS / cost))))
             began = time.perf_counter()
             yield slice(start, stop)
             cost = max((time.perf_counter() - began) / (stop - start), cost / 100)

@@ -57,7 +57,9 @@ def plan(model: Model, chosen: Method | None, known: Values | None, moving: bool
         raise halt.kind(f"For {name_of(type(chosen))}, {halt.message}") from None
     except Misfit as misfit:
         fitting = [
-            name for name, found in verdicts(model, known).items() if not isinstance(found, str)
+            name
+            for name, found in default_splits(model, known).items()
+            if not isinstance(found, str)
         ]
         raise MethodError(
             f"{name_of(type(chosen))} does not fit this problem: {misfit}. "
@@ -65,7 +67,7 @@ def plan(model: Model, chosen: Method | None, known: Values | None, moving: bool
         ) from None
 
 
-def verdicts(model: Model, known: Values | None) -> dict[str, Splitting | str]:
+def default_splits(model: Model, known: Values | None) -> dict[str, Splitting | str]:
     """Each method's default split, or the reason that it has none."""
     found: dict[str, Splitting | str] = {}
     for name, kind in METHODS.items():

@@ -16,7 +16,7 @@ from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_constraint, find_variable
 
 
-class Sheet:
+class FieldRecord:
     """Some fields of a vector, a row a sample."""
 
     def __init__(self, fields: Sequence[Field], kept: Sequence[Field] | None) -> None:
@@ -44,14 +44,14 @@ class Sheet:
         return [Instruction(store_entries, self.rows[rows], cursor, vector, indices(self._columns))]
 
 
-def sheets(model: Model, keep: Any) -> tuple[Sheet, Sheet]:
+def records_for(model: Model, keep: Any) -> tuple[FieldRecord, FieldRecord]:
     """For the variables and for the multipliers. `keep` may list constraints too."""
     if keep is None:
-        return Sheet(model.variables, None), Sheet(model.constraints, None)
+        return FieldRecord(model.variables, None), FieldRecord(model.constraints, None)
     kept = [
         find_constraint(each, model.constraints)
         if isinstance(each, cp.Constraint)
         else find_variable(each, model.variables, (), by_name=False)
         for each in as_tuple(keep)
     ]
-    return Sheet(model.variables, kept), Sheet(model.constraints, kept)
+    return FieldRecord(model.variables, kept), FieldRecord(model.constraints, kept)

@@ -16,7 +16,7 @@ from tvopt.compiler.solving import Answer, Resolver
 from tvopt.compiler.source import Source
 from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, TrackingWarning
-from tvopt.guarantees.duality import Ball
+from tvopt.guarantees.duality import SolutionBall
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.packing import Array
@@ -56,7 +56,9 @@ class Snapshots:
         self.duals = np.full((count, model.dual_size), np.nan)
         self.objective = np.full(count, np.nan)
         self.status = np.full(count, None, dtype=object)
-        self.balls: dict[int, Ball] = {}  # proven to hold x*, for the runs that share these rows
+        self.balls: dict[
+            int, SolutionBall
+        ] = {}  # proven to hold x*, for the runs that share these rows
         self.seconds = 0.0
 
     def solve(self, theta: Array, row: int) -> None:
@@ -101,9 +103,9 @@ class Snapshots:
         answer = _first_settled(self.resolver, self.attempts, theta)
         if answer.status != cp.OPTIMAL_INACCURATE or self._is_polished:
             return answer
-        judged = _first_settled(self._judge, _DEFAULT_ATTEMPTS, theta)
-        is_near = np.linalg.norm(answer.x - judged.x) <= ACCURACY * np.linalg.norm(judged.x)
-        is_verified = is_near and judged.status == cp.OPTIMAL
+        check = _first_settled(self._verifier, _DEFAULT_ATTEMPTS, theta)
+        is_near = np.linalg.norm(answer.x - check.x) <= ACCURACY * np.linalg.norm(check.x)
+        is_verified = is_near and check.status == cp.OPTIMAL
         return answer._replace(status=cp.OPTIMAL) if is_verified else answer
 
     @property
@@ -111,7 +113,7 @@ class Snapshots:
         return str(self.attempts[0][0]).upper() in POLISHED_SOLVERS
 
     @cached_property
-    def _judge(self) -> Resolver:
+    def _verifier(self) -> Resolver:
         """For the answers of other solvers. CVXPY would compile again at each change of solver."""
         return Resolver(self.resolver.copy, self.model)
 

@@ -18,7 +18,7 @@ from tvopt.tracking.comparison import Comparison
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.pacing import check_memory, chunks
-from tvopt.tracking.record import sheets
+from tvopt.tracking.record import records_for
 from tvopt.tracking.reference import Snapshots
 
 
@@ -53,7 +53,7 @@ class RunLoop:
         driver.require_values()
         inputs.check_range(times)
 
-        self.primal, self.duals = sheets(model, keep)
+        self.primal, self.duals = records_for(model, keep)
         self.input_width = sum(feed.field.size for feed in inputs.driven)
         width = self.primal.kept_width + self.duals.kept_width + 4
         width += (model.user_size + model.dual_size + self.input_width + 6) * bool(reference)
@@ -153,7 +153,7 @@ class RunLoop:
         driver, bounds = self.driver, self.columns.get("error_bound")
         if not self.bound_every or bounds is None:
             return
-        standing, codes = driver.standing(), self.columns.get("step_status")
+        standing, codes = driver.parameters(), self.columns.get("step_status")
         shared = self.comparison.snapshots.balls if self.comparison else {}
         for row in taken:
             k = first + row

@@ -13,8 +13,9 @@ from tvopt.packing import Array
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
 from tvopt.tracking.compiled_sample import CompiledSample
+from tvopt.tracking.description import explain
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.explanation import Explanation, explain
+from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.plan import Plan
 from tvopt.tracking.running_sample import Position, RunningSample
 from tvopt.tuning.review import Review

@@ -14,7 +14,7 @@ from tvopt.engine.vector import Vector, assign, concatenate, unless
 from tvopt.errors import DivergenceError
 from tvopt.functions import NONPOS, ZERO
 from tvopt.guarantees.contraction_bound import ContractionBound
-from tvopt.guarantees.history import Stretch
+from tvopt.guarantees.history import Segment
 from tvopt.methods.base import Recursion
 from tvopt.methods.bounds import Ball, Box, count_activity
 from tvopt.methods.horizon import earlier_unknowns
@@ -26,7 +26,7 @@ from tvopt.model.values import LARGEST, Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
 from tvopt.monitoring.monitor import void_without_solution
-from tvopt.monitoring.spells import Judge
+from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.exact.solver import Unsolved
 from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.metrics import measure
@@ -62,7 +62,12 @@ class _Result(NamedTuple):
 
 
 class RunningSample(CompiledSample):
-    """`trail` has what a certificate needs of a sample, to be read between `work` and `commit`."""
+    """One sample of a running method: its steps, their diagnostics, and the commit.
+
+    Attributes:
+        recorded: What a certificate needs of a sample, to be read between `work` and `commit`.
+        bounds: The limits on single variables, to which decisions are clipped.
+    """
 
     bounds: Intervals
 
@@ -90,7 +95,7 @@ class RunningSample(CompiledSample):
             Vector.variable(each, stage)
             for each in (*start, position.x, position.duals, np.zeros(1))
         )
-        operator = plan.tuner.operator(values, tuning)
+        operator = plan.tuner.trace_operator(values, tuning)
         self._steps = operator.steps
         self._contraction_bound = ContractionBound(
             plan.analysis, values, operator.steps, self.state, self.x
@@ -113,10 +118,10 @@ class RunningSample(CompiledSample):
     def tuning(self) -> Tuning:
         return self._steps.tuning
 
-    def stretch_from(self, first: int) -> Stretch:
+    def segment_from(self, first: int) -> Segment:
         """What a certificate needs to trace these samples again."""
         spans = [feed.field.span for feed in self.feeds]
-        return Stretch(
+        return Segment(
             first, self.tuning, self.first_theta, spans, not self._steps.step.is_constant
         )
 
@@ -133,22 +138,22 @@ class RunningSample(CompiledSample):
         return self._contraction_bound.is_lost
 
     def bounding(self, thorough: bool) -> list[Instruction]:
-        operands = self._bound, self._contraction_bound.bound.view, self.diagnostics.monitor.ledger
+        operands = self._bound, self._contraction_bound.bound.view, self.diagnostics.monitor.stats
         return [
             *self._contraction_bound.instructions(thorough),
             Instruction(void_without_solution, *operands),
         ]
 
     def prepare_for_loop(self) -> None:
-        if self.diagnostics.spells.are_cheap_to_check and "_judge" not in vars(self):
-            self._judge.solve()
+        if self.diagnostics.spells.are_cheap_to_check and "_solvability" not in vars(self):
+            self._solvability.solve()
 
     def inherit(self, former: CompiledSample) -> None:
         super().inherit(former)
         assert isinstance(former, RunningSample)
         self._contraction_bound.inherit(former._contraction_bound)
-        if former.feeds == self.feeds and "_judge" in vars(former):
-            self._judge = former._judge
+        if former.feeds == self.feeds and "_solvability" in vars(former):
+            self._solvability = former._solvability
 
     def retune(self, tuning: Tuning, point: Point, values: Values) -> bool:
         """Goes on from `point` with no new trace. False if the tuning is compiled in."""
@@ -177,7 +182,7 @@ class RunningSample(CompiledSample):
         model, method, stage = self.model, self.splitting.method, values.tape.iteration
         diagnostics = self.diagnostics
         diagnostics.spells.check_if_in_doubt(self._check_for_solution, values)
-        diagnostics.lag_warning.give_if_owed(diagnostics.monitor.ledger, stage)
+        diagnostics.lag_warning.give_if_owed(diagnostics.monitor.stats, stage)
 
         start, shadow = self._begin(recursion, stage)
         lookahead = Lookahead(start, shadow, method.iterations, stage)
@@ -194,10 +199,10 @@ class RunningSample(CompiledSample):
         duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
         for each in (outcome.residual, x, duals):
             unless(skip_if_between, (each, -LARGEST, LARGEST), halt, DivergenceError, _DIVERGED)
-        self.trail = {"start": start, "before": outcome.before, "state": outcome.state}
-        self.trail |= {"steps": outcome.taken, "step": steps.step.stored()}
+        self.recorded = {"start": start, "before": outcome.before, "state": outcome.state}
+        self.recorded |= {"steps": outcome.taken, "step": steps.step.stored()}
         if not self.splitting.starts_from_own_shadow:
-            self.trail["shadow"] = shadow
+            self.recorded["shadow"] = shadow
         updates = [
             (self.state, outcome.state),
             (self.shadow, outcome.shadow.x),
@@ -228,7 +233,7 @@ class RunningSample(CompiledSample):
         self._contraction_bound.trace_commit(operator, outcome)
         self.review_request = self._tuner.trace_review_request(operator, outcome, stage)
         diagnostics.monitor.commit(result.x, self.review_request, stage)
-        diagnostics.lag_warning.commit(diagnostics.monitor.ledger, stage)
+        diagnostics.lag_warning.commit(diagnostics.monitor.stats, stage)
         for target, source in result.updates:
             assign(target, source, stage)
 
@@ -263,13 +268,13 @@ class RunningSample(CompiledSample):
         return outcome.state
 
     @cached_property
-    def _judge(self) -> Judge:
-        return Judge(*self._new_values())
+    def _solvability(self) -> SolvabilityCheck:
+        return SolvabilityCheck(self._new_values())
 
     def _check_for_solution(self) -> None:
         """During a spell the state is held back, and the first sample after it is solved."""
         spells = self.diagnostics.spells
-        status = spells.decide(lambda: self._judge.status(self.inputs))
+        status = spells.decide(lambda: self._solvability.status(self.inputs))
         is_solvable = status not in (INFEASIBLE, UNBOUNDED)
         if not spells.intervenes or (is_solvable and not spells.is_under_way):
             return

@@ -10,7 +10,7 @@ from tvopt.engine.vector import Vector, concatenate
 from tvopt.methods.forward_backward import ForwardBackward, PrimalSplitting
 from tvopt.model.model import Model
 from tvopt.model.terms import Term
-from tvopt.model.values import Values, ignore
+from tvopt.model.values import MovingValues, Values, ignore
 from tvopt.oracles.curvature import curvature
 from tvopt.oracles.metrics import cost_and_violations, measure
 from tvopt.oracles.smooth import Smooth, is_smooth
@@ -64,13 +64,8 @@ class SplitPrograms:
         return splitting
 
     def _compile(self, trace: Callable[[Values, Vector, Vector], Vector]) -> CompiledFunction:
-        moving = np.zeros(len(self._theta), dtype=bool)
-        for span in self._spans:
-            moving[span] = True
-        values = Values(
-            self.model, self._theta, self.model.slots.downstream(moving), self._warn_once
-        )
-        return CompiledFunction(trace, values, self._spans)
+        values = MovingValues(self.model, self._theta, self._spans, self._warn_once)
+        return CompiledFunction(trace, values)
 
     def _smooth(self, values: Values) -> Smooth:
         return Smooth(self._splitting.f, self.model.user_size, values)

@@ -181,7 +181,7 @@ class Tracker:
             self._unpacker.erase_outcome()
             return
         with LENDING_VALUES:
-            self._unpacker.write_parameters(self._driver.standing())
+            self._unpacker.write_parameters(self._driver.parameters())
         self._assignments.forget()
         self._unpacker.write_outcome(self.status, self._driver.measure()[0])
 
@@ -211,7 +211,7 @@ class Tracker:
 
     def _evaluate(self, wanted: Any, x: Array) -> Array:
         if is_compound(wanted):
-            return self._expressions.value(wanted, x, self._driver.standing)
+            return self._expressions.value(wanted, x, self._driver.parameters)
         return self._field(wanted).read(x)
 
     def _field(self, variable: Any) -> Field:

@@ -26,7 +26,7 @@ from tvopt.model.values import Values
 from tvopt.oracles.smooth import is_quadratic
 from tvopt.oracles.structure import connected_parts
 from tvopt.packing import Array
-from tvopt.tuning.compliance import LIGHT_PENALTY, ComplianceProbe
+from tvopt.tuning.dual_curvature import LIGHT_PENALTY, CurvatureEstimator
 from tvopt.tuning.penalty_steps import IdleTuning, PenaltySteps
 from tvopt.tuning.scaling import any_coefficients
 from tvopt.tuning.trials import ROUNDING, TRIAL_STEPS, Trial
@@ -36,9 +36,9 @@ _RELAXATION = 1.6
 
 _LARGEST_CHEAP = 300_000  # nonzero coefficients; beyond, trials are short and there is no race
 _STEPS_TO_SOLVE = 400
-_GUESSES, _STRIDE = 10, 10.0
+_GUESSES, _BLIND_FACTOR = 10, 10.0
 _SETTLED = 3.0  # a guess that changes λ by less than this factor is the last
-_RACES = 3  # each may double or halve λ
+_MOST_DOUBLINGS = 3  # each may double or halve λ
 _WINNING_MARGIN = 0.95
 
 _IDLE_LAG = 1e-8  # samples, where the multipliers stand still
@@ -122,31 +122,33 @@ class PenaltyTuner(Tuner, ABC):
     def tuning(self, metric: Array, step: float) -> Tuning:
         return Tuning(metric, step, self.method.relaxation or _RELAXATION)
 
-    def probe(self, theta: Array) -> ComplianceProbe | None:
+    def estimator(self, theta: Array) -> CurvatureEstimator | None:
         """For this sample and all others. None unless f is a quadratic under equalities."""
         f = self.splitting.minimizers[0]
         if not all(is_quadratic(term) or term.function == ZERO for term in f.terms):
             return None
-        return ComplianceProbe(f, any_coefficients(self.model, theta))
+        return CurvatureEstimator(f, any_coefficients(self.model, theta))
 
     def idle_tuning(
-        self, probe: ComplianceProbe | None, metric: Array, dual: Array, values: Values
+        self, estimator: CurvatureEstimator | None, metric: Array, dual: Array, values: Values
     ) -> IdleTuning | None:
         """For multipliers that stay at `dual`. None unless f alone has one minimizer.
 
-        A step then leaves a share ρc/(1 + ρc) of the error, for a compliance c. A single
+        A step then leaves a share ρc/(1 + ρc) of the error, for a curvature c. A single
         multiplier that does move is served best by ρc = 1.
         """
         power, is_priced = self.penalty_exponent, dual.any()
         # The prox of g divides by the penalty, and so would magnify a change in one of its weights.
         if is_priced and any(term.weight.has_slots for term in self.splitting.minimizers[1].terms):
             return None
-        compliance = probe.measure(values.theta, metric**power, self.priced) if probe else None
-        if compliance is None:
+        curvature = (
+            estimator.measure(values.theta, metric**power, self.priced) if estimator else None
+        )
+        if curvature is None:
             return None
         # It also magnifies the rounding of the multipliers, unless they are zero.
-        lightest = LIGHT_PENALTY if is_priced else compliance.lightest_penalty
-        penalty = _IDLE_LAG ** (1 / self.method.iterations) / compliance.greatest
+        lightest = LIGHT_PENALTY if is_priced else curvature.lightest_penalty
+        penalty = _IDLE_LAG ** (1 / self.method.iterations) / curvature.greatest
         tuning = Tuning(metric, max(penalty, lightest) ** power)
         dual_part, _ = self.states.encode(Point(self.origin.primal, dual), tuning, values)
         return IdleTuning(
@@ -155,7 +157,7 @@ class PenaltyTuner(Tuner, ABC):
             self.method.relaxation or 1.0,
             dual=dual,
             dual_part=dual_part,
-            fallback=compliance.mean**-power,
+            fallback=curvature.mean**-power,
         )
 
     def parts(self, point: Point, tuning: Tuning, values: Values) -> Parts:
@@ -179,11 +181,11 @@ class PenaltyTuner(Tuner, ABC):
         most = _STEPS_TO_SOLVE if self.is_cheap else TRIAL_STEPS
         step, is_idle = self._guess(self.tuning(metric, 1.0), values, most)
         if is_idle and self.adapts:
-            idle = self.idle_tuning(self.probe(values.theta), metric, self.origin.dual, values)
+            idle = self.idle_tuning(self.estimator(values.theta), metric, self.origin.dual, values)
             if idle is not None:
                 return idle
         if self.is_cheap and self.adapts:
-            step = self._race(step, self.tuning(metric, step), values)
+            step = self._search(step, self.tuning(metric, step), values)
         return self.tuning(metric, step)
 
     def _trial(self, tuning: Tuning, values: Values) -> Trial:
@@ -198,11 +200,11 @@ class PenaltyTuner(Tuner, ABC):
             a, b = self.balance(*trial.point(), tuning.metric, values)
             if not _is_lopsided(a, b, step):
                 factor = a / (step * b)
-            elif not math.isfinite(a + b) or (has_arrived and not trial.creeps(most)):
+            elif not math.isfinite(a + b) or (has_arrived and not trial.moves_steadily(most)):
                 parts = self.parts(trial.point(), trial.tuning, values)
                 return step, parts.dual <= ROUNDING * parts.primal
             else:  # only one part has moved so far, and too slowly
-                factor = _STRIDE if a > step * b else 1 / _STRIDE
+                factor = _BLIND_FACTOR if a > step * b else 1 / _BLIND_FACTOR
             if 1 / _SETTLED < factor < _SETTLED:
                 return step * factor, False
             if math.log(factor) * direction < 0:
@@ -210,7 +212,7 @@ class PenaltyTuner(Tuner, ABC):
             step, direction = step * factor, math.log(factor)
         return 1.0, False  # one part runs off, so this sample has no solution to learn from
 
-    def _race(self, step: float, tuning: Tuning, values: Values) -> float:
+    def _search(self, step: float, tuning: Tuning, values: Values) -> float:
         first = self._trial(replace(tuning, step=step), values)
         early = [first.advance(1) for _ in range(TRIAL_STEPS)]
         solution, still = first.advance(_STEPS_TO_SOLVE), np.zeros(self.splitting.state_size)
@@ -229,7 +231,9 @@ class PenaltyTuner(Tuner, ABC):
 
         best = 0
         for direction in (1, -1):
-            while abs(best) < _RACES and lag(best + direction) < _WINNING_MARGIN * lag(best):
+            while abs(best) < _MOST_DOUBLINGS and lag(best + direction) < _WINNING_MARGIN * lag(
+                best
+            ):
                 best += direction
         return step * 2.0**best
 

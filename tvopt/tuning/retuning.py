@@ -15,7 +15,7 @@ from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.smooth import is_smooth
 from tvopt.packing import Array
-from tvopt.tuning.compliance import ComplianceProbe
+from tvopt.tuning.dual_curvature import CurvatureEstimator
 from tvopt.tuning.penalty import PenaltyTuner
 from tvopt.tuning.penalty_steps import IdleTuning
 from tvopt.tuning.scaling import any_coefficients, squared_norms
@@ -91,9 +91,9 @@ class PenaltyRetuner(Retuner):
         self._reviewed = 0
         self._idle_since = 0
         self._is_guess = False
-        self._probe: ComplianceProbe | None = None
+        self._estimator: CurvatureEstimator | None = None
         if tuner.model.coefficients and tuner.is_cheap:
-            self._probe = tuner.probe(theta)  # now, to spare a later sample the pause
+            self._estimator = tuner.estimator(theta)  # now, to spare a later sample the pause
 
     def review(
         self, tuning: Tuning, now: Point, taken: int, values: Values, moving: bool
@@ -147,10 +147,10 @@ class PenaltyRetuner(Retuner):
 
     def _idle(self, tuning: Tuning, now: Point, values: Values) -> IdleTuning | None:
         tuner = self.tuner
-        self._probe = self._probe or tuner.probe(values.theta)
+        self._estimator = self._estimator or tuner.estimator(values.theta)
         parts = tuner.parts(now, tuning, values)
         dual = now.dual if parts.dual > ROUNDING * parts.primal else tuner.origin.dual
-        return tuner.idle_tuning(self._probe, tuning.metric, dual, values)
+        return tuner.idle_tuning(self._estimator, tuning.metric, dual, values)
 
     def _balanced(self, tuning: Tuning) -> Tuning:
         """The same tuning, unless it is far out of balance."""

@@ -11,7 +11,7 @@ from tvopt.functions import LINEAR, PRODUCT, ZERO
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
-from tvopt.model.values import Values
+from tvopt.model.values import MovingValues, Values
 from tvopt.oracles.smooth import Smooth, is_smooth
 from tvopt.packing import Array
 
@@ -46,12 +46,9 @@ def stiffness(terms: Terms, size: int, values: Values, coupling: Affine | None =
     return _even_out(result, entries, is_known=own > 0)
 
 
-def any_coefficients(model: Model, theta: Array) -> Values:
-    """For a trace that serves every sample: all that matrices and weights depend on may move."""
-    moving = np.zeros(len(theta), dtype=bool)
-    for field in model.coefficients:
-        moving[field.span] = True
-    return Values(model, theta, model.slots.downstream(moving))
+def any_coefficients(model: Model, theta: Array) -> MovingValues:
+    """Values in which all that matrices and weights depend on may move."""
+    return MovingValues(model, theta, (field.span for field in model.coefficients))
 
 
 def squared_norms(terms: Terms, size: int, values: Values) -> Vector:
@@ -75,8 +72,8 @@ def row_stiffness(
     A row with no unknown, such as a constant in a cone, goes with the rows that share its tie.
     """
     places, columns, coefficients = rows.pattern
-    compliance = coefficients.at(values.theta) ** 2 / column_stiffness[columns]
-    total = np.bincount(places, compliance, rows.size).astype(float)
+    dual_curvature = coefficients.at(values.theta) ** 2 / column_stiffness[columns]
+    total = np.bincount(places, dual_curvature, rows.size).astype(float)
     total[total == 0] = np.nan
     if ties is not None and np.isnan(total).any():
         total = np.where(

@@ -29,7 +29,7 @@ class Trial:
         traced = Values(tuner.model, values.theta)
         start = tuner.states.encode(origin, tuning, values)
         stage = traced.tape.iteration
-        operator = tuner.operator(traced, tuning)
+        operator = tuner.trace_operator(traced, tuning)
         self._state, self._shadow = (Vector.variable(each, stage) for each in start)
         method = replace(tuner.method, iterations=1, bound=None)
         outcome = iterate(operator, self._state, self._shadow, method, stage)
@@ -48,21 +48,21 @@ class Trial:
         taken = TRIAL_STEPS // 2
         self.advance(taken)
         while 2 * taken <= most:
-            if self._stretch(taken) <= _NEAR:
+            if self._relative_change(taken) <= _NEAR:
                 return True
             taken *= 2
         return False
 
-    def creeps(self, steps: int) -> bool:
+    def moves_steadily(self, steps: int) -> bool:
         """Whether the state goes on at a steady speed. Then it has far to go, however slowly."""
-        _, first, second = (self._stretch(steps // 3) for _ in range(3))
+        _, first, second = (self._relative_change(steps // 3) for _ in range(3))
         return second > _SLOWING * first + ROUNDING
 
     def point(self) -> Point:
         state, shadow = self._state.array, self._shadow.array
         return self._states.decode(state, shadow, self.tuning, self.values)
 
-    def _stretch(self, steps: int) -> float:
+    def _relative_change(self, steps: int) -> float:
         """How far that many more steps move the state, beside its size."""
         weights = self.tuning.metric**-0.5
         former = self._state.array * weights

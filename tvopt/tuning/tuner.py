@@ -41,7 +41,7 @@ class Tuner:
             return Tuning(np.ones(self.splitting.state_size), float(step), relaxation or 1.0)
         return self._tune(Values(self.model, theta))
 
-    def operator(self, values: Values, tuning: Tuning) -> Operator:
+    def trace_operator(self, values: Values, tuning: Tuning) -> Operator:
         """Traces the recursion under a tuning."""
         steps = self.trace_steps(values, tuning)
         return Operator(self.splitting.recursion(values, steps), steps)

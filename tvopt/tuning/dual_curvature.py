@@ -15,7 +15,7 @@ _LIGHTER_PENALTIES = 1e-10, 1e-13
 _POWER_STEPS = 3
 
 
-class Compliance(NamedTuple):
+class DualCurvature(NamedTuple):
     """The mean and the greatest eigenvalue of K H⁻¹ Kᵀ, with the rows of K equilibrated.
 
     Attributes:
@@ -27,22 +27,22 @@ class Compliance(NamedTuple):
     lightest_penalty: float
 
 
-class ComplianceProbe:
+class CurvatureEstimator:
     """For a quadratic f with Hessian H on its equalities, and the K of its minimizer's penalty.
 
-    If a slot of `values` moves, the probe serves any sample with no new trace.
+    If a slot of `values` moves, the estimator serves any sample with no new trace.
     """
 
     def __init__(self, f: Minimizer, values: Values) -> None:
         count, sample = f.penalty.size, values.tape.sample
         self._theta = values.window(slice(0, len(values.theta))) if values.moving.any() else None
-        self._force = Vector.variable(np.zeros(count), values.tape.iteration)
+        self._multiplier = Vector.variable(np.zeros(count), values.tape.iteration)
         self._penalty = Vector.variable(np.ones(count), sample)
         K = values.matrix(f.penalty, f.size)
-        self._response = (K @ f.trace(values, self._penalty)(-(K.T @ self._force)).x).view
+        self._response = (K @ f.trace(values, self._penalty)(-(K.T @ self._multiplier)).x).view
         self._program = Program(values.tape.cut())
 
-    def measure(self, theta: Array, penalty: Array, rows: Array) -> Compliance | None:
+    def measure(self, theta: Array, penalty: Array, rows: Array) -> DualCurvature | None:
         """In the marked rows, where `penalty` is the equilibrated one. None if f is flat there."""
         if not rows.any():
             return None
@@ -53,32 +53,32 @@ class ComplianceProbe:
         at_rest = self._respond(np.zeros(len(scale)))
 
         # Random signs give the mean, and the power method then the greatest.
-        force = rows * np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
+        multiplier = rows * np.random.default_rng(0).choice([-1.0, 1.0], len(rows))
         quotients = []
         for _ in range(_POWER_STEPS):
-            force /= np.linalg.norm(force)
-            response = scale * (self._respond(scale * force) - at_rest)
-            quotients.append(float(force @ response))
+            multiplier /= np.linalg.norm(multiplier)
+            response = scale * (self._respond(scale * multiplier) - at_rest)
+            quotients.append(float(multiplier @ response))
             if not 0 < quotients[-1] < 0.5 / LIGHT_PENALTY:
                 return None
-            force = response
-        lightest = self._lightest_penalty(penalty, scale * force, quotients[-1])
-        return Compliance(quotients[0], quotients[-1], lightest)
+            multiplier = response
+        lightest = self._lightest_penalty(penalty, scale * multiplier, quotients[-1])
+        return DualCurvature(quotients[0], quotients[-1], lightest)
 
-    def _lightest_penalty(self, penalty: Array, force: Array, greatest: float) -> float:
+    def _lightest_penalty(self, penalty: Array, multiplier: Array, greatest: float) -> float:
         """Dropping a penalty ρ changes the response by a share ρc. Any more is rounding."""
         scale = np.sqrt(penalty)
-        lightest, response = LIGHT_PENALTY, scale * self._respond(force)
+        lightest, response = LIGHT_PENALTY, scale * self._respond(multiplier)
         for lighter in _LIGHTER_PENALTIES:
             self._penalty.array[:] = lighter * penalty
-            former, response = response, scale * self._respond(force)
+            former, response = response, scale * self._respond(multiplier)
             expected = lightest * greatest * np.linalg.norm(former)
             if not np.linalg.norm(response - former) <= 2 * expected:
                 break
             lightest = lighter
         return lightest
 
-    def _respond(self, force: Array) -> Array:
-        self._force.array[:] = force
+    def _respond(self, multiplier: Array) -> Array:
+        self._multiplier.array[:] = multiplier
         self._program.run()
         return self._response.array.copy()
