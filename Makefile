@@ -4,13 +4,16 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # These two settings, where present, would hold OpenBLAS to an older processor's kernels.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python -m
 
-.PHONY: test test-oldest lint demo bench
+.PHONY: test test-oldest test-released lint demo bench
 
 test: .venv/installed
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
 
 test-oldest: .venv-oldest/installed
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels $(ONE_THREAD) .venv-oldest/bin/pytest -q -n auto
+
+test-released: .venv/installed
+	$(ONE_THREAD) $(BIN)/python tests/released
 
 lint: .venv/installed
 	$(BIN)/ruff check .
