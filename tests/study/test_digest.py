@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import tvopt
 from benchmarks import workloads
+from tvopt.network.links import Links
 from tvopt.study.digest import digest
 from tvopt.study.trial import Options, Trial
 
@@ -59,3 +60,12 @@ def test_models_that_differ_in_one_atom_have_their_own_keys():
 )
 def test_a_digest_follows_content(make):
     assert digest(make(1)) == digest(make(1)) != digest(make(2))
+
+
+def test_a_case_has_the_digest_that_saved_studies_hold():
+    """Else their folders are refused once `build` is edited. Never change the expected value."""
+    x, p = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - cp.logistic(p)) + cp.norm1(x)), [x <= 2])
+    moving = tvopt.Problem.from_cvxpy(problem, {p: lambda t: t + np.arange(3)})
+    content = Trial(moving, [1.0, 2.0], OPTIONS).content(tvopt.ADMM(iterations=3), Links())
+    assert content == "1a42330cced1ff15308e315d0dcca2f0"

@@ -24,6 +24,12 @@ from tvopt.packing import Field
 # Metadata of a field that saved studies lack: the value at which it leaves their digests alone.
 OMITTED_IF = "omitted_if"
 
+# A digest holds the names of classes. These have moved, and keep the names in saved studies.
+_SAVED_NAMES = {
+    ("tvopt.jit.kernel", "Kernel"): ("tvopt.engine.kernel", "Kernel"),
+    ("tvopt.compiler.reader", "_Numeric"): ("tvopt.compiler.constants", "Numeric"),
+}
+
 _ATOMIC = (type(None), type(...), bool, int, float, complex, str)
 _LIBRARIES = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
 
@@ -37,7 +43,9 @@ def digest(*values: Any) -> str:
 
 
 def _hash(value: Any, seen: dict[int, tuple[Any, bytes]]) -> bytes:
-    state = hashlib.sha256(f"{type(value).__module__}.{type(value).__qualname__}:".encode())
+    names = type(value).__module__, type(value).__qualname__
+    module, name = _SAVED_NAMES.get(names, names)
+    state = hashlib.sha256(f"{module}.{name}:".encode())
     if type(value) in _ATOMIC:
         state.update(repr(value).encode())
     elif type(value) in (bytes, bytearray):
@@ -108,6 +116,8 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
 
 def _definition_parts(value: Any) -> list[Any]:
     """A library's module or class by its name, and the user's own by its content."""
+    if isinstance(value, type) and (saved := _SAVED_NAMES.get((value.__module__, value.__name__))):
+        return [*saved, saved[1]]
     module = inspect.getmodule(value)
     file = getattr(module, "__file__", None)
     if _in_library(file) if file else getattr(module, "__name__", None) != "__main__":
