@@ -1,5 +1,6 @@
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import tvopt
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+ARCHITECTURE = (ROOT / "docs/architecture.md").read_text("utf-8")
 PUBLIC = {
     prefix + name: getattr(module, name)
     for prefix, module in [("", tvopt), ("theory.", tvopt.theory)]
@@ -48,3 +50,28 @@ def test_each_public_name_has_a_docstring_and_a_place_in_the_api_page(name):
     for key, each in named.items():
         assert each.__doc__, key
         assert re.search(rf"\b{key}\b", listed), key
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in readme] == []
+
+
+def test_the_files_that_the_architecture_names_exist():
+    paths = re.findall(r"`([\w.]+/[\w./]*|\w+\.(?:py|toml))`", ARCHITECTURE)
+    missing = [p for p in paths if not (ROOT / "tvopt" / p).exists() and not (ROOT / p).exists()]
+    assert paths and missing == []
+
+
+def test_the_classes_that_the_architecture_names_exist():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("tvopt/**/*.py"))
+    named = set(re.findall(r"`([A-Z][a-z]\w+)[`(]", ARCHITECTURE))
+    assert named and named - set(re.findall(r"^class (\w+)", source, re.MULTILINE)) == set()
+
+
+def test_the_architecture_has_the_layers_that_the_linter_checks():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    table = ARCHITECTURE.split("## Layers")[1].split("##")[0]
+    cells = re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)
+    layers = [" | ".join(re.findall(r"`(\w+)", cell)) for cell in cells]
+    assert layers == project["tool"]["importlinter"]["contracts"][0]["layers"]
