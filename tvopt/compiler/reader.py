@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
+from types import MethodType
 from typing import Any
 
 import cvxpy as cp
@@ -136,6 +137,17 @@ class Reader(ABC):
     @abstractmethod
     def _read(self, node: Any, catalogue: bool) -> Affine:
         """A node that has not been read before."""
+
+
+def atom_evaluated_by(method: MethodType) -> list[Any] | None:
+    """The type, shape and settings of the atom that a method evaluates; None for other methods.
+
+    `Reader.compute` keeps such methods and supplies their arguments, so no more of the atom counts.
+    """
+    atom: Any = method.__self__
+    if type(atom).__module__.startswith("cvxpy.atoms.") and method == atom.numeric:
+        return [type(atom), atom.shape, atom.get_data()]
+    return None
 
 
 class _Numeric:

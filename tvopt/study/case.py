@@ -22,7 +22,7 @@ FLOORS = ("floor", "error_floor")
 
 @dataclass(frozen=True)
 class Case:
-    """Either `run` or `failure` is None."""
+    """One run of a study, or the reason why it failed, with the labels that name it."""
 
     labels: dict[str, Label]
     run: Run | None = None
@@ -30,15 +30,16 @@ class Case:
 
     @property
     def floors(self) -> dict[str, float]:
-        """Those of a contraction's certificate, if one has been made."""
-        made = None if self.run is None else self.run._certificate
-        contracts = made is not None and made.kind == "contraction"
-        found = {name: getattr(made, name) if contracts else None for name in FLOORS}
+        """The floors of the run's certificate. NaN unless one was made, and for a contraction."""
+        certificate = None if self.run is None else self.run._certificate
+        if certificate is None or certificate.kind != "contraction":
+            return dict.fromkeys(FLOORS, math.nan)
+        found = {name: getattr(certificate, name) for name in FLOORS}
         return {name: math.nan if floor is None else floor for name, floor in found.items()}
 
 
 def title_of(labels: Mapping[str, Label]) -> str:
-    """`step=0.1, admm`: a method speaks for itself."""
+    """The labels as one line, such as `step=0.1, admm`."""
     return ", ".join(
         str(label) if key == "method" else f"{key}={_short(label)}" for key, label in labels.items()
     )
@@ -49,12 +50,14 @@ def reason_of(error: BaseException) -> str:
 
 
 def is_plain(value: Any) -> bool:
+    """Whether the value can be its own label."""
     return isinstance(value, Label | np.bool_ | np.integer | np.floating)
 
 
 def labels_of(values: Iterable[Any]) -> list[Label]:
-    """Numbers, text and None are their own labels. Others get text, numbered where it repeats."""
-    labels, counts = [], Counter[str]()
+    """A label for each value: itself if it is plain, else text. Repeats are numbered."""
+    labels = []
+    counts = Counter[str]()
     for value in values:
         label = _own_label(value) if is_plain(value) else _describe(value)
         counts[repr(label)] += 1

@@ -1,4 +1,4 @@
-"""The cases of a study, with what its tables and its pictures share."""
+"""The cases of a study, with what its tables and its plots share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ _FIGURES = ["samples", "method", "seconds_per_sample", *steady_and_worst({}), "s
 
 
 class CaseTable(list[Case]):
-    """`keys` name the labels that each case has."""
+    """A list of cases, each of which has a label for each of `keys`."""
 
     def __init__(self, keys: Sequence[str], cases: Sequence[Case], is_sweep: bool) -> None:
         super().__init__(cases)
@@ -29,7 +29,8 @@ class CaseTable(list[Case]):
         return frame if self.is_sweep else frame.set_index("method")
 
     def title(self) -> str:
-        plural, failed = "s" * (len(self) != 1), sum(case.run is None for case in self)
+        plural = "s" * (len(self) != 1)
+        failed = sum(case.run is None for case in self)
         title = f"Comparison of {len(self)} method{plural}"
         if self.is_sweep:
             title = f"Sweep of {len(self)} case{plural} over {', '.join(self.keys)}"

@@ -10,10 +10,12 @@ from tvopt.network.links import Links, OutageFunction
 from tvopt.network.network import Network
 from tvopt.problem import Problem
 from tvopt.progress import progress_bar
+from tvopt.study.caches import MemoryCache
 from tvopt.study.case import Case, Label, labels_of, reason_of, title_of
-from tvopt.study.shelves import MemoryShelf
+from tvopt.study.held_warnings import held_warnings
+from tvopt.study.sampled_problem import SampledProblem
 from tvopt.study.study import Study
-from tvopt.study.trial import Options, Trial, held_warnings
+from tvopt.study.trial import Options
 
 
 def compare(
@@ -54,15 +56,16 @@ def compare(
         keep=keep,
         certify=certify,
     )
-    trial, cases = Trial(problem, times, options), []
-    trial.check(links)
+    sampled = SampledProblem(problem, times, options)
+    cases = []
+    sampled.check_links(links)
     if start is not None:
-        trial.driver("auto", Links())  # a bad `start` is the caller's error, and no method's
-    trial.solve(MemoryShelf(), progress)
+        sampled.driver("auto", Links())  # a bad `start` is the caller's error, and no method's
+    sampled.solve_reference(MemoryCache(), progress)
     try:
         with progress_bar(len(labelled), progress, "method") as advance:
             for label, (method, own_links) in labelled.items():
-                cases.append(_run(trial, label, method, own_links))
+                cases.append(_run(sampled, label, method, own_links))
                 advance(1)
     except BaseException as error:
         error.partial = Study(["method"], cases, is_sweep=False)  # type: ignore[attr-defined]
@@ -71,6 +74,7 @@ def compare(
 
 
 def _label(methods: Any, links: Links) -> dict[Label, tuple[Any, Links]]:
+    """Each method with its links, by its label."""
     if isinstance(methods, str) or not isinstance(methods, Iterable):
         raise MethodError(f"`methods` must be a list or a dict of methods, not {methods!r}.")
     chosen = list(methods.values() if isinstance(methods, Mapping) else methods)
@@ -88,15 +92,15 @@ def _has_own_links(entry: Any) -> bool:
 
 
 def _name(method: Any, own_links: Mapping[str, Any]) -> str:
-    """`admm, loss=0.3`."""
+    """The default label of a method, such as `admm, loss=0.3`."""
     described = {"method": method, **own_links}
     return title_of({key: labels_of([value])[0] for key, value in described.items()})
 
 
-def _run(trial: Trial, label: Label, method: Any, links: Links) -> Case:
+def _run(sampled: SampledProblem, label: Label, method: Any, links: Links) -> Case:
     with held_warnings() as held:
         try:
-            case = Case({"method": label}, trial.run(trial.driver(method, links)))
+            case = Case({"method": label}, sampled.run(sampled.driver(method, links)))
         except (MethodError, DivergenceError) as error:
             case = Case({"method": label}, failure=reason_of(error))
     for category, text in held:

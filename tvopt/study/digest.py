@@ -18,6 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from tvopt.compiler.keys import STAMP
+from tvopt.compiler.reader import atom_evaluated_by
 from tvopt.methods.options import MethodOptions, options_of
 from tvopt.packing import Field
 
@@ -63,6 +64,7 @@ def _hash(value: Any, seen: dict[int, tuple[Any, bytes]]) -> bytes:
 
 
 def _parts(value: Any) -> list[Any]:
+    """The values whose digests make up that of `value`."""
     if type(value) in (list, tuple):
         return list(value)
     if type(value) is dict:
@@ -77,9 +79,8 @@ def _parts(value: Any) -> list[Any]:
         return _function_parts(value)
     if isinstance(value, types.ModuleType | type):
         return _definition_parts(value)
-    if isinstance(value, types.MethodType) and _evaluates_an_atom(value):
-        atom: Any = value.__self__
-        return [type(atom), atom.shape, atom.get_data()]
+    if isinstance(value, types.MethodType) and (atom := atom_evaluated_by(value)):
+        return atom
     if isinstance(value, cp.Constant):
         return [value.value]
     if isinstance(value, MethodOptions) and type(value).__module__.startswith("tvopt."):
@@ -104,7 +105,8 @@ def _fields(value: Any) -> list[Any]:
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
     """What it captured, and a library's name for it or else its code and the globals it reads."""
-    code, parts = function.__code__, [function.__defaults__, function.__kwdefaults__]
+    code = function.__code__
+    parts = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not assigned yet
             parts.append(cell.cell_contents)
@@ -131,12 +133,6 @@ def _in_library(file: str) -> bool:
     path = Path(file)
     is_installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
     return is_installed or file.startswith("<frozen") or any(map(path.is_relative_to, _LIBRARIES))
-
-
-def _evaluates_an_atom(method: types.MethodType) -> bool:
-    """A model keeps such methods for functions of parameters, and supplies their arguments."""
-    owner = type(method.__self__).__module__
-    return owner.startswith("cvxpy.atoms.") and method.__name__ in ("numeric", "result")
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

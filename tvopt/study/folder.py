@@ -17,22 +17,32 @@ from tvopt.results.storage import StorageError
 from tvopt.study.case import Case, Label, title_of
 from tvopt.study.grid import StudyError, combinations
 
-FORMAT, VERSION = "tvopt.study", 1
+FORMAT = "tvopt.study"
+VERSION = 1
 _HEADER = "study.json"
 
 Labels = Mapping[str, Label]
 
 
-class Record(NamedTuple):
+class SavedCase(NamedTuple):
+    """A case as a folder holds it."""
+
     case: Case
     content: str | None  # a digest of what was run; None if the case failed
 
 
 class Folder:
-    """`recipes` are digests of the `build` functions that are known to make these cases."""
+    """The directory of a sweep.
+
+    Attributes:
+        grid: The labels of each key.
+        recipes: Digests of the `build` functions and options that are known to make these cases.
+    """
 
     def __init__(self, path: Path, grid: dict[str, list[Label]], recipes: list[str]) -> None:
-        self.path, self.grid, self.recipes = path, grid, recipes
+        self.path = path
+        self.grid = grid
+        self.recipes = recipes
 
     @classmethod
     def open(cls, path: Path) -> "Folder":
@@ -57,7 +67,7 @@ class Folder:
 
     @classmethod
     def open_or_begin(cls, path: Path) -> "Folder":
-        """A new folder has an empty grid, and is not on disk until `save_header`."""
+        """The folder at `path`, or one with an empty grid, unsaved until `save_header`."""
         if (path / _HEADER).exists():
             return cls.open(path)
         if path.is_file() or any(each.name[0] != "." for each in path.glob("*")):
@@ -68,7 +78,7 @@ class Folder:
         header = {"format": FORMAT, "version": VERSION, "grid": self.grid, "recipes": self.recipes}
         _write(self.path / _HEADER, _json(header))
 
-    def records(self) -> Iterator[Record]:
+    def saved_cases(self) -> Iterator[SavedCase]:
         for labels in combinations(self.grid) if self.grid else ():
             if self._file(labels, "json").exists():
                 try:
@@ -81,12 +91,12 @@ class Folder:
                         stacklevel=2,
                     )
 
-    def add(self, record: Record, saved_run: bytes | None) -> None:
-        """The small file comes last, so a case is there whole or not at all."""
-        case = record.case
+    def add(self, saved: SavedCase, saved_run: bytes | None) -> None:
+        """Writes a case. Its JSON file comes last, so it is there whole or not at all."""
+        case = saved.case
         if saved_run is not None:
             _write(self._file(case.labels, "npz"), saved_run)
-        entry = {"labels": case.labels, "content": record.content, "failure": case.failure}
+        entry = {"labels": case.labels, "content": saved.content, "failure": case.failure}
         _write(self._file(case.labels, "json"), _json(entry))
 
     def references(self) -> dict[str, bytes]:
@@ -103,18 +113,18 @@ class Folder:
         for name, content in parts.items():
             _write(self.path / "references" / f"{name}.npz", content)
 
-    def _read(self, labels: dict[str, Label]) -> Record:
+    def _read(self, labels: dict[str, Label]) -> SavedCase:
         entry = json.loads(self._file(labels, "json").read_bytes())
-        if name_of(entry["labels"]) != name_of(labels):
+        if file_stem(entry["labels"]) != file_stem(labels):
             raise ValueError(f"its file describes {entry['labels']}")
         run = load(self._file(labels, "npz")) if entry["failure"] is None else None
-        return Record(Case(labels, run, entry["failure"]), entry["content"])
+        return SavedCase(Case(labels, run, entry["failure"]), entry["content"])
 
     def _file(self, labels: Labels, suffix: str) -> Path:
-        return self.path / "cases" / f"{name_of(labels)}.{suffix}"
+        return self.path / "cases" / f"{file_stem(labels)}.{suffix}"
 
 
-def name_of(labels: Labels) -> str:
+def file_stem(labels: Labels) -> str:
     """The name of a case's files, whatever the order of the keys."""
     return hashlib.sha256(json.dumps(labels, sort_keys=True).encode()).hexdigest()[:16]
 

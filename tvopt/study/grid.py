@@ -17,6 +17,8 @@ class StudyError(Error, ValueError):
 
 
 class Grid:
+    """A user's grid, checked: the `values` of each key, and their `labels`."""
+
     def __init__(self, grid: Any) -> None:
         if not isinstance(grid, Mapping) or not grid or not all(isinstance(k, str) for k in grid):
             raise StudyError(
@@ -45,7 +47,7 @@ class Grid:
 
 
 def combinations(lists: Mapping[str, Sequence[T]]) -> list[dict[str, T]]:
-    """The last key varies fastest."""
+    """Every choice of one value for each key. The last key varies fastest."""
     return [dict(zip(lists, each, strict=True)) for each in itertools.product(*lists.values())]
 
 

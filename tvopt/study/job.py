@@ -1,4 +1,4 @@
-"""One case of a sweep, from its arguments to an outcome that can travel between processes."""
+"""One case of a sweep, from its arguments to a result that can travel between processes."""
 
 import tempfile
 from collections.abc import Callable, Mapping
@@ -9,18 +9,22 @@ from typing import Any
 from tvopt.methods.registry import as_method
 from tvopt.network.links import Links
 from tvopt.results.run import Run, load
+from tvopt.study.caches import Cache
 from tvopt.study.case import reason_of
 from tvopt.study.digest import OMITTED_IF
 from tvopt.study.grid import StudyError
-from tvopt.study.shelves import Shelf
-from tvopt.study.trial import Options, Trial, held_warnings
+from tvopt.study.held_warnings import held_warnings
+from tvopt.study.sampled_problem import SampledProblem
+from tvopt.study.trial import Options
 
 
 @dataclass
-class Outcome:
+class CaseResult:
+    """What a worker sends back: a saved run or the reason for none, and what it solved."""
+
     saved_run: bytes | None = None
     failure: str | None = None
-    content: str | None = None  # as in `Record`
+    content: str | None = None  # a digest of what was run
     references: dict[str, bytes] = field(default_factory=dict)
     warnings: list[tuple[type[Warning], str]] = field(default_factory=list)
 
@@ -34,35 +38,38 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Job:
+    """Builds and runs a case, given its arguments. Saved digests hold this class's name."""
+
     build: Callable[..., Any]
     options: Options
     links: Links = field(metadata={OMITTED_IF: Links()})
 
-    def __call__(self, arguments: Mapping[str, Any], shelf: Shelf) -> Outcome:
-        outcome = Outcome()
-        with held_warnings() as outcome.warnings:
+    def __call__(self, arguments: Mapping[str, Any], cache: Cache) -> CaseResult:
+        result = CaseResult()
+        with held_warnings() as result.warnings:
             try:
-                self._run(arguments, shelf, outcome)
+                self._run(arguments, cache, result)
             except Exception as error:
-                outcome.failure = reason_of(error)
-        return outcome
+                result.failure = reason_of(error)
+        return result
 
     def content(self, arguments: Mapping[str, Any]) -> str:
         """A digest of what the case would run. It is built and sampled, but not tracked."""
-        trial, method, links = self._build(arguments)
-        return trial.content(method, links)
+        sampled, method, links = self._build(arguments)
+        return sampled.content(method, links)
 
-    def _run(self, arguments: Mapping[str, Any], shelf: Shelf, outcome: Outcome) -> None:
-        trial, method, links = self._build(arguments)
-        content, driver = trial.content(method, links), trial.driver(method, links)
-        outcome.references = trial.solve(shelf, progress=False)
-        run = trial.run(driver)
+    def _run(self, arguments: Mapping[str, Any], cache: Cache, result: CaseResult) -> None:
+        sampled, method, links = self._build(arguments)
+        content = sampled.content(method, links)
+        driver = sampled.driver(method, links)
+        result.references = sampled.solve_reference(cache, progress=False)
+        run = sampled.run(driver)
         with tempfile.TemporaryDirectory() as folder:
             run.save(Path(folder, "run.npz"))
-            outcome.saved_run = Path(folder, "run.npz").read_bytes()
-        outcome.content = content
+            result.saved_run = Path(folder, "run.npz").read_bytes()
+        result.content = content
 
-    def _build(self, arguments: Mapping[str, Any]) -> tuple[Trial, Any, Links]:
+    def _build(self, arguments: Mapping[str, Any]) -> tuple[SampledProblem, Any, Links]:
         built = self.build(**arguments)
         if not isinstance(built, tuple | list) or len(built) not in (3, 4):
             raise StudyError(
@@ -71,4 +78,4 @@ class Job:
             )
         problem, times, method = built[:3]
         links = self.links.updated(built[3]) if len(built) == 4 else self.links
-        return Trial(problem, times, self.options), as_method(method) or "auto", links
+        return SampledProblem(problem, times, self.options), as_method(method) or "auto", links

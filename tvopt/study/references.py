@@ -7,63 +7,66 @@ from collections.abc import Callable
 import numpy as np
 
 from tvopt.packing import Array
+from tvopt.study.caches import Cache
 from tvopt.study.digest import digest
-from tvopt.study.shelves import Shelf
 from tvopt.tracking.reference import Snapshots
 
 _FEWEST_ROWS, _MOST_PARTS = 25, 64
-_PATIENCE = 60.0  # seconds; after that, whoever claimed a part is presumed dead
+_CLAIM_SECONDS = 60.0  # after which a process that claimed a part is taken to have died
 _ABANDONED = b""
 _ARRAYS = ("x", "duals", "objective")
 
 
 class SharedSnapshots(Snapshots):
-    """Filled ahead of the runs, which then solve nothing."""
+    """Reference solutions that are found ahead of the runs, which then solve nothing."""
 
     def fill(
         self,
         theta_at: Callable[[int], Array],
         every: int,
         key: str,
-        shelf: Shelf,
+        cache: Cache,
         advance: Callable[[int], object],
     ) -> dict[str, bytes]:
-        """Takes from `shelf` what it has under `key`, and returns the parts that were solved here.
+        """Takes from `cache` what it has under `key`, and returns the parts that were solved here.
 
         `theta_at` gives the parameters of a row, and `advance` is told of each row solved.
         """
-        self._theta_at, self._advance = theta_at, advance
+        self._theta_at = theta_at
+        self._advance = advance
         wanted = needed_rows(len(self.status), every)
         count = min(_MOST_PARTS, -(-len(wanted) // _FEWEST_ROWS))
         parts = {digest(key, rows): rows for rows in np.array_split(wanted, count)}
 
-        solved, awaited = {}, []
+        solved = {}
+        awaited = []
         for name, rows in parts.items():
-            if shelf.get(name) is None and shelf.add(f"{name}.claim", b""):
+            if cache.get(name) is None and cache.add(f"{name}.claim", b""):
                 try:
                     solved[name] = self._solve_part(rows)
                 finally:
-                    shelf.add(name, solved.get(name, _ABANDONED))
+                    cache.add(name, solved.get(name, _ABANDONED))
             else:
                 awaited.append(name)
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _CLAIM_SECONDS
         for name in awaited:
-            while (content := shelf.get(name)) is None and time.monotonic() < deadline:
+            while (content := cache.get(name)) is None and time.monotonic() < deadline:
                 time.sleep(0.05)
             if content:
                 self._take_part(parts[name], content)
             else:
                 solved[name] = self._solve_part(parts[name])
-        self._set_aside(wanted[wanted % every != 0])
+        self._keep_for_drift(wanted[wanted % every != 0])
         self.seconds *= np.mean(wanted % every == 0)
         return solved
 
     def minimizer(self, theta: Array) -> Array:
-        found = self._aside.get(digest(theta))
+        found = self._drift_solutions.get(digest(theta))
         return super().minimizer(theta) if found is None else found
 
     def _solve_part(self, rows: Array) -> bytes:
-        before, stream = self.seconds, io.BytesIO()
+        before = self.seconds
+        stream = io.BytesIO()
         for row in rows:
             self.solve(self._theta_at(row), row)
             self._advance(1)
@@ -79,9 +82,9 @@ class SharedSnapshots(Snapshots):
             self.status[rows] = part["status"].tolist()
             self.seconds += float(part["seconds"])
 
-    def _set_aside(self, rows: Array) -> None:
-        """These rows serve only to measure the drift, and are no part of the record."""
-        self._aside = {digest(self._theta_at(row)): self.x[row].copy() for row in rows}
+    def _keep_for_drift(self, rows: Array) -> None:
+        """Takes out of the reference the rows that were solved only to measure the drift."""
+        self._drift_solutions = {digest(self._theta_at(row)): self.x[row].copy() for row in rows}
         self.status[rows] = None
         for name in _ARRAYS:
             getattr(self, name)[rows] = np.nan

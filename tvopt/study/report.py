@@ -9,7 +9,7 @@ from typing import Any
 
 from tvopt.results import drawing, tables
 from tvopt.results.files import replacing
-from tvopt.study import pictures
+from tvopt.study import plots
 from tvopt.study.case import title_of
 from tvopt.study.case_table import CaseTable
 
@@ -77,7 +77,8 @@ def _failures(cases: CaseTable) -> list[str]:
 
 
 def _summary(cases: CaseTable, most: int | None) -> str:
-    frame, parts = _known_figures(cases), []
+    frame = _known_figures(cases)
+    parts = []
     if len(frame):
         # With spaces, the long headings can wrap.
         names = {name: name.replace("_", " ") for name in frame if name not in cases.keys}
@@ -92,11 +93,12 @@ def _summary(cases: CaseTable, most: int | None) -> str:
 
 def _figures(cases: CaseTable) -> Iterator[str]:
     runs = [case.run for case in cases if case.run is not None]
-    across = [*pictures.swept_keys(cases), *["t"] * pictures.share_a_time_axis(runs)]
+    across = [*plots.swept_keys(cases), *["t"] * plots.share_a_time_axis(runs)]
     cost = "seconds_per_sample"
     for x in dict.fromkeys([*across, cost]):
-        ax, image = drawing.detached_axes(), io.BytesIO()
-        pictures.plot(cases, x, None, ax).savefig(image, format="png", dpi=150, bbox_inches="tight")
+        ax = drawing.detached_axes()
+        image = io.BytesIO()
+        plots.plot(cases, x, None, ax).savefig(image, format="png", dpi=150, bbox_inches="tight")
         source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
         caption = html.escape(f"{ax.get_ylabel()} against {x}")
         yield f'<figure><img src="{source}" alt="{caption}"></figure>'

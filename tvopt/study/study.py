@@ -8,7 +8,7 @@ from typing import Any
 
 from tvopt.errors import Error
 from tvopt.results.run import Run
-from tvopt.study import pictures, report
+from tvopt.study import plots, report
 from tvopt.study.case import Case, title_of
 from tvopt.study.case_table import CaseTable
 from tvopt.study.folder import Folder
@@ -34,7 +34,7 @@ class Study:
     def load(cls, directory: str | os.PathLike[str]) -> "Study":
         """The cases that a sweep has written to `directory` so far. Nothing in it is executed."""
         folder = Folder.open(Path(directory))
-        return cls(list(folder.grid), [record.case for record in folder.records()], is_sweep=True)
+        return cls(list(folder.grid), [saved.case for saved in folder.saved_cases()], is_sweep=True)
 
     def summary(self) -> Any:
         """A DataFrame with a row a case: the figures of `Run.summary`, the floors and `failure`.
@@ -71,7 +71,7 @@ class Study:
             y: A column of `to_frame` against "t", and otherwise one of the summary. By default
                 the error, or the residual where there is no reference.
         """
-        return pictures.plot(self._cases, x, y, ax)
+        return plots.plot(self._cases, x, y, ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Writes one self-contained HTML page: the summary, the figures and the splits."""
@@ -104,8 +104,9 @@ class Study:
         else:
             if isinstance(label, numbers.Integral) and -len(self) <= int(label) < len(self):
                 return self._cases[int(label)]
-            wanted = label.items() if isinstance(label, Mapping) else None
-            found = [c for c in self._cases if wanted is not None and wanted <= c.labels.items()]
+            found = []
+            if isinstance(label, Mapping):
+                found = [case for case in self._cases if label.items() <= case.labels.items()]
             expected = f"a row number below {len(self)}, or a dict of values for {self._cases.keys}"
         if len(found) != 1:
             raise UnknownCase(f"{label!r} matches {len(found)} cases. Expected {expected}.")

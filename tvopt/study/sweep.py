@@ -11,7 +11,7 @@ from tvopt.network.links import Links, OutageFunction
 from tvopt.progress import progress_bar
 from tvopt.study.case import Case, reason_of, title_of
 from tvopt.study.digest import digest
-from tvopt.study.folder import Folder, Record, name_of
+from tvopt.study.folder import Folder, SavedCase, file_stem
 from tvopt.study.grid import Grid, StudyError, combinations
 from tvopt.study.job import Job
 from tvopt.study.study import Study
@@ -77,15 +77,15 @@ def sweep(
         known = folder.references() if folder and missing else {}
         try:
             with (
-                closing(run_cases(job, missing, known, jobs, client)) as outcomes,
+                closing(run_cases(job, missing, known, jobs, client)) as results,
                 progress_bar(len(missing), progress, "case") as advance,
             ):
-                for k, outcome in outcomes:
-                    done[k] = Case(labels[k], outcome.load_run(), outcome.failure)
+                for k, result in results:
+                    done[k] = Case(labels[k], result.load_run(), result.failure)
                     if folder:
-                        folder.add(Record(done[k], outcome.content), outcome.saved_run)
-                        folder.add_references(outcome.references)
-                    for category, text in outcome.warnings:
+                        folder.add(SavedCase(done[k], result.content), result.saved_run)
+                        folder.add_references(result.references)
+                    for category, text in result.warnings:
                         warnings.warn(f"{title_of(labels[k])}: {text}", category, stacklevel=2)
                     advance(1)
         except BaseException as error:
@@ -105,17 +105,19 @@ def _resuming(folder: Folder | None, job: Job, grid: Grid) -> Iterator[dict[int,
         yield {}
         return
     _check_grid(folder, grid)
-    folder.grid, recipe = grid.labels, digest(job, grid.objects)
-    numbers = {name_of(labels): k for k, labels in enumerate(combinations(grid.labels))}
-    finished = {numbers[name_of(r.case.labels)]: r for r in folder.records() if r.content}
+    folder.grid = grid.labels
+    recipe = digest(job, grid.objects)
+    numbers = {file_stem(labels): k for k, labels in enumerate(combinations(grid.labels))}
+    succeeded = [saved for saved in folder.saved_cases() if saved.content]
+    finished = {numbers[file_stem(saved.case.labels)]: saved for saved in succeeded}
     if recipe not in folder.recipes:
         arguments = combinations(grid.values)
-        for k, record in finished.items():
-            _check_case(folder, job, arguments[k], record)
+        for k, saved in finished.items():
+            _check_case(folder, job, arguments[k], saved)
         folder.recipes = [recipe]
     folder.save_header()
     try:
-        yield {k: record.case for k, record in finished.items()}
+        yield {k: saved.case for k, saved in finished.items()}
     finally:
         # Running may change what `build` refers to, such as a cache or a counter.
         if (afterwards := digest(job, grid.objects)) not in folder.recipes:
@@ -132,14 +134,14 @@ def _check_grid(folder: Folder, grid: Grid) -> None:
             raise _refusal(folder, f"its grid has {key}={lacking[0]!r}, and a grid may only grow")
 
 
-def _check_case(folder: Folder, job: Job, arguments: Mapping[str, Any], record: Record) -> None:
-    """An edit is harmless if `build` still makes what was run."""
-    case = f"the case {title_of(record.case.labels)!r}"
+def _check_case(folder: Folder, job: Job, arguments: Mapping[str, Any], saved: SavedCase) -> None:
+    """Refuses the folder unless `build`, which has been edited, still makes this saved case."""
+    case = f"the case {title_of(saved.case.labels)!r}"
     try:
         content = job.content(arguments)
     except Exception as cause:
         raise _refusal(folder, f"{case} can no longer be built ({reason_of(cause)})") from cause
-    if content != record.content:
+    if content != saved.content:
         raise _refusal(folder, f"{case} had another problem, samples, method or options")
 
 

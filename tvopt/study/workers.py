@@ -1,6 +1,6 @@
 """Runs the cases of a sweep here, in joblib's processes, or on a Dask cluster.
 
-Each way yields the cases' numbers with their outcomes, in the order in which they finish.
+Each way yields the cases' numbers with their results, in the order in which they finish.
 """
 
 import tempfile
@@ -11,13 +11,13 @@ from typing import Any
 
 from tvopt.extras import require
 from tvopt.muting import muted
+from tvopt.study.caches import Cache, DaskCache, FolderCache, MemoryCache
 from tvopt.study.case import reason_of
 from tvopt.study.grid import StudyError
-from tvopt.study.job import Job, Outcome
-from tvopt.study.shelves import DaskShelf, FolderShelf, MemoryShelf, Shelf
+from tvopt.study.job import CaseResult, Job
 
 Cases = Mapping[int, Mapping[str, Any]]
-Outcomes = Generator[tuple[int, Outcome], None, None]
+Results = Generator[tuple[int, CaseResult], None, None]
 
 
 def check_workers(jobs: Any, client: Any) -> None:
@@ -33,50 +33,53 @@ def check_workers(jobs: Any, client: Any) -> None:
 
 def run_cases(
     job: Job, cases: Cases, references: Mapping[str, bytes], jobs: int, client: Any
-) -> Outcomes:
-    """`references` are the parts that have been solved before."""
+) -> Results:
+    """Yields each case's result. `references` are the parts of references solved before."""
     if not cases:
         return
     if client is not None:
         yield from _on_cluster(job, cases, references, client)
     elif jobs != 1:
-        yield from _despite_crashes(job, dict(cases), dict(references), jobs)
+        yield from _in_processes_with_restarts(job, dict(cases), dict(references), jobs)
     else:
-        shelf = _stocked(MemoryShelf(), references)
-        yield from (_numbered(job, k, arguments, shelf) for k, arguments in cases.items())
+        cache = _filled(MemoryCache(), references)
+        yield from (_numbered(job, k, arguments, cache) for k, arguments in cases.items())
 
 
-def _despite_crashes(
+def _in_processes_with_restarts(
     job: Job, pending: dict[int, Mapping[str, Any]], references: dict[str, bytes], jobs: int
-) -> Outcomes:
-    """A process that dies takes the pool with it. Cases then run alone until one is to blame."""
-    is_searching = False
+) -> Results:
+    """Runs the cases in a pool of processes, also if one of them kills its process.
+
+    That breaks the pool. Cases then run one at a time until the one that does it is found.
+    """
+    is_isolating = False
     while pending:
         first = next(iter(pending))
-        batch = {first: pending[first]} if is_searching else dict(pending)
+        batch = {first: pending[first]} if is_isolating else dict(pending)
         try:
-            for k, outcome in _in_processes(job, batch, references, jobs):
+            for k, result in _in_processes(job, batch, references, jobs):
                 del pending[k]
-                references |= outcome.references
-                yield k, outcome
+                references |= result.references
+                yield k, result
         except BrokenProcessPool as error:
-            if is_searching:
+            if is_isolating:
                 del pending[first]
-                yield first, Outcome(failure=reason_of(error))
-            is_searching = not is_searching
+                yield first, CaseResult(failure=reason_of(error))
+            is_isolating = not is_isolating
 
 
-def _in_processes(job: Job, cases: Cases, references: Mapping[str, bytes], jobs: int) -> Outcomes:
+def _in_processes(job: Job, cases: Cases, references: Mapping[str, bytes], jobs: int) -> Results:
     from joblib import Parallel, delayed, parallel_config
 
     with (
         tempfile.TemporaryDirectory(prefix="tvopt-", ignore_cleanup_errors=True) as folder,
         parallel_config(backend="loky", inner_max_num_threads=1),
     ):
-        shelf = _stocked(FolderShelf(Path(folder)), references)
+        cache = _filled(FolderCache(Path(folder)), references)
         # Without max_nbytes, large arrays would reach `build` as read-only memory maps.
         pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        finished = pool(delayed(_numbered)(job, k, each, shelf) for k, each in cases.items())
+        finished = pool(delayed(_numbered)(job, k, each, cache) for k, each in cases.items())
         try:
             for each in finished:  # noqa: UP028 - `yield from` would close it with the warning
                 yield each
@@ -85,34 +88,36 @@ def _in_processes(job: Job, cases: Cases, references: Mapping[str, bytes], jobs:
                 finished.close()
 
 
-def _on_cluster(job: Job, cases: Cases, references: Mapping[str, bytes], client: Any) -> Outcomes:
+def _on_cluster(job: Job, cases: Cases, references: Mapping[str, bytes], client: Any) -> Results:
     from distributed import as_completed
 
-    with DaskShelf(client) as shelf:
-        _stocked(shelf, references)
+    with DaskCache(client) as cache:
+        _filled(cache, references)
         # In a closure, Dask does not take the user's values for its own keys and tasks.
         pending = {
-            client.submit(lambda each=each: job(each, shelf), pure=False): k
+            client.submit(lambda each=each: job(each, cache), pure=False): k
             for k, each in cases.items()
         }
         try:
             for future in as_completed(list(pending), loop=client.loop):
-                is_lost = future.status == "error"
-                outcome = (
-                    Outcome(failure=reason_of(future.exception())) if is_lost else future.result()
-                )
+                if future.status == "error":
+                    result = CaseResult(failure=reason_of(future.exception()))
+                else:
+                    result = future.result()
                 future.release()
-                yield pending.pop(future), outcome
+                yield pending.pop(future), result
         finally:
             if pending and client.status == "running":
                 client.cancel(list(pending))
 
 
-def _numbered(job: Job, k: int, arguments: Mapping[str, Any], shelf: Shelf) -> tuple[int, Outcome]:
-    return k, job(arguments, shelf)
+def _numbered(
+    job: Job, k: int, arguments: Mapping[str, Any], cache: Cache
+) -> tuple[int, CaseResult]:
+    return k, job(arguments, cache)
 
 
-def _stocked(shelf: Shelf, references: Mapping[str, bytes]) -> Shelf:
+def _filled(cache: Cache, references: Mapping[str, bytes]) -> Cache:
     for name, content in references.items():
-        shelf.add(name, content)
-    return shelf
+        cache.add(name, content)
+    return cache

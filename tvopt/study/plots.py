@@ -1,4 +1,4 @@
-"""The pictures of a study: curves in time, and one figure of the summary against another."""
+"""The plots of a study: curves in time, and one figure of the summary against another."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from tvopt.study.case_table import CaseTable
 _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv<>"
 _MOST_SERIES = len(PALETTE) * len(_DASHES)
-_FLOOR: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
+_FLOOR_STYLE: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
 
 
 def plot(cases: CaseTable, x: str | None, y: str | None, ax: Any) -> Any:
@@ -44,7 +44,7 @@ def share_a_time_axis(runs: Sequence[Run]) -> bool:
 def _plot_in_time(runs: dict[str, Run], y: str, ax: Any) -> Any:
     shown = dict(list(runs.items())[:_MOST_SERIES])
     numeric = [n for run in shown.values() for n, c in run._columns.items() if c.dtype != object]
-    _require(y, numeric)
+    _check_axis(y, numeric)
     if not share_a_time_axis(list(shown.values())):
         raise Error("These cases have different kinds of time. Plot each: study[label].plot().")
     ax = drawing.axes(ax)
@@ -63,8 +63,8 @@ def _plot_summary(cases: CaseTable, x: str, y: str, ax: Any) -> Any:
     """A line joins the cases that differ only in one key of the grid."""
     frame = cases.summary().reset_index(drop=cases.is_sweep)
     numeric = list(frame.select_dtypes("number"))
-    _require(x, ["t", *cases.keys, *numeric])
-    _require(y, numeric)
+    _check_axis(x, ["t", *cases.keys, *numeric])
+    _check_axis(y, numeric)
     along = x if x in cases.keys else _first_numeric_key(cases)
     others = [key for key in swept_keys(cases) or cases.keys if key != along]
     series: dict[str, list[int]] = {}
@@ -90,9 +90,9 @@ def _plot_summary(cases: CaseTable, x: str, y: str, ax: Any) -> Any:
         [lines[title]] = ax.plot(places[rows], heights[rows], linewidth=1.2, **style)
         if with_floors:
             dots = {"linestyle": ":" if along in numeric else "none", "color": style["color"]}
-            ax.plot(places[rows], floors[rows], marker="_", **_FLOOR | dots)
+            ax.plot(places[rows], floors[rows], marker="_", **_FLOOR_STYLE | dots)
     if with_floors:
-        lines["certified floor"] = drawing.swatch(color=GREY, marker="_", **_FLOOR)
+        lines["certified floor"] = drawing.swatch(color=GREY, marker="_", **_FLOOR_STYLE)
     return _finish(ax, y, lines, len(series))
 
 
@@ -153,7 +153,7 @@ def _are_numbers(values: list[Any]) -> bool:
     return all(isinstance(each, int | float) and not isinstance(each, bool) for each in values)
 
 
-def _require(name: Any, choices: Sequence[str]) -> None:
+def _check_axis(name: Any, choices: Sequence[str]) -> None:
     if not isinstance(name, str) or name not in choices:
         raise Error(
             f"Cannot plot {name!r} on that axis. Choose from: {', '.join(dict.fromkeys(choices))}. "

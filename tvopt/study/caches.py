@@ -1,4 +1,4 @@
-"""Where the cases of a study leave reference solutions for one another."""
+"""The caches through which the cases of a study share reference solutions."""
 
 import os
 import uuid
@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any, Protocol
 
 
-class Shelf(Protocol):
+class Cache(Protocol):
+    """A store of bytes by name, in which the first to write a name wins."""
+
     def add(self, name: str, content: bytes) -> bool:
         """Stores `content` unless the name is taken. Of several callers, exactly one gets True."""
 
     def get(self, name: str) -> bytes | None: ...
 
 
-class MemoryShelf:
-    """For one process."""
+class MemoryCache:
+    """A cache for one process."""
 
     def __init__(self) -> None:
         self._contents: dict[str, bytes] = {}
@@ -29,8 +31,8 @@ class MemoryShelf:
         return self._contents.get(name)
 
 
-class FolderShelf:
-    """For the processes of one machine."""
+class FolderCache:
+    """A cache for the processes of one machine."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -51,21 +53,22 @@ class FolderShelf:
             return None
 
 
-class DaskShelf:
-    """For the workers of a cluster, who need share no disk: it lies in the scheduler's memory."""
+class DaskCache:
+    """A cache for a cluster's workers. It lies in the scheduler's memory, so they need no disk."""
 
     def __init__(self, client: Any, key: str | None = None) -> None:
-        self._client, self._key = client, key or uuid.uuid4().hex
+        self._client = client
+        self._key = key or uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return DaskShelf, (None, self._key)
+        return DaskCache, (None, self._key)
 
-    def __enter__(self) -> "DaskShelf":
+    def __enter__(self) -> "DaskCache":
         self._ask("open")
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(Exception):  # the cluster is gone, and the shelf with it
+        with suppress(Exception):  # the cluster is gone, and the cache with it
             self._ask("close")
 
     def add(self, name: str, content: bytes) -> bool:
@@ -82,15 +85,15 @@ class DaskShelf:
         )
 
 
-_ON_SCHEDULER: dict[str, MemoryShelf] = {}
+_ON_SCHEDULER: dict[str, MemoryCache] = {}
 
 
 def _serve(key: str, action: str, *arguments: Any) -> Any:
     """Runs in the scheduler's event loop, and so one call at a time."""
     if action == "open":
-        _ON_SCHEDULER[key] = MemoryShelf()
+        _ON_SCHEDULER[key] = MemoryCache()
     elif action == "close":
         del _ON_SCHEDULER[key]
-    else:  # a case that outlives its sweep finds the shelf empty
-        return getattr(_ON_SCHEDULER.get(key, MemoryShelf()), action)(*arguments)
+    else:  # a case that outlives its sweep finds the cache empty
+        return getattr(_ON_SCHEDULER.get(key, MemoryCache()), action)(*arguments)
     return None
