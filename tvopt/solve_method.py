@@ -11,8 +11,9 @@ from tvopt.compiler.changes import BoundsRecord, contents_of
 from tvopt.compiler.leaves import value_of
 from tvopt.errors import MethodError, ModelError, TrackingWarning
 from tvopt.methods.exact import Exact
-from tvopt.muting import muted
 from tvopt.problem import Problem
+from tvopt.tracking.drivers import driver_for
+from tvopt.tracking.solving_tracker import SolvingTracker
 
 _OPTIONS = [field.name for field in dataclasses.fields(Exact)]
 # They say how CVXPY would get to an answer, and so cannot change one that is verified.
@@ -105,8 +106,8 @@ class _Loop:
     def __init__(self, problem: Problem, method: Exact) -> None:
         parameters, model = problem._source.parameters, problem._model
         _require_values(parameters)
-        self._tracker, self._method = problem.tracker(method), method
-        self._tracker._assignments.stop()
+        self._method = method
+        self._tracker = SolvingTracker(driver_for(problem._source, problem._inputs(), method, None))
         self._moving, self._resting = [], []
         for parameter, field in zip(parameters, model.parameters, strict=True):
             if field in model.coefficients and not isinstance(parameter, cp.CallbackParam):
@@ -116,21 +117,13 @@ class _Loop:
         self._has_woken_some = False
 
     def solve(self) -> None:
-        began, tracker = time.perf_counter(), self._tracker
+        began = time.perf_counter()
         if self._resting:
             self._wake_changed()
         values = {each: value_of(each) for each in self._moving}
         if any(value is None for value in values.values()):
             _require_values(self._moving)
-        with muted():  # CVXPY tells of an infeasible sample by its status alone
-            tracker.step(tracker._driver.taken, values)
-        status, unpacker, driver = tracker.status, tracker._unpacker, tracker._driver
-        if status in ("infeasible", "unbounded"):
-            unpacker.erase_point()
-        else:
-            unpacker.write_point(driver.held("x"), driver.held("duals"))
-            unpacker.project()
-        unpacker.write_outcome(status, driver.measure()[0], time.perf_counter() - began)
+        status = self._tracker.solve(values, began)
         if status == "inaccurate" and self._method.deadline is None:
             warnings.warn(
                 "Solution may be inaccurate: no solver reached the accuracy. Loosen `accuracy`, or "

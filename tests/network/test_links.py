@@ -89,8 +89,10 @@ def test_it_converges_if_the_graph_is_connected_over_time(method, lasso):
 
 
 def test_a_network_that_stays_cut_says_that_it_lags():
-    with pytest.warns(tvopt.TrackingWarning, match="lagging"):
+    with pytest.warns(tvopt.TrackingWarning, match="lagging") as given:
         run = at_rest(graph=path).network.track(np.zeros(300), outages=lambda t: [(2, 1)])
+    advice = str(given[0].message)
+    assert "`iterations`" in advice and "exact" not in advice and "shift" not in advice
     assert (run.to_frame().step_status[100:] == "lagging").all()
 
 

@@ -119,7 +119,7 @@ def test_it_does_not_trust_the_solver(kind, noise, monkeypatch):
     for t, exact in zip(TIMES, minimizers(kind), strict=True):
         tracker.step(t)
         if tracker.error_bound is not None:
-            ball = tracker._driver.duality_bound._last[1]
+            ball = tracker._driver._duality_bound._last[1]
             assert np.linalg.norm(ball.centre - exact) <= ball.radius + 1e-8
 
 

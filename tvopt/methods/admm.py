@@ -59,7 +59,7 @@ class ADMMSplitting(Splitting):
 
     def recursion(self, values: Values, steps: Steps) -> Recursion:
         if self.method.bound:
-            return BoundedRecursion(self, values, steps)
+            return BoundedRecursion(ADMMRecursion(self, values, steps))
         if self.is_textbook:
             return TextbookRecursion(self, values, steps)
         return ADMMRecursion(self, values, steps)
@@ -121,18 +121,19 @@ class TextbookRecursion(ADMMRecursion):
         return super().decide(y, Solution(z.x[: self.blocks.z_size], z.duals), x)
 
 
-class BoundedRecursion(ADMMRecursion):
-    """The order z, x, y, after which y is projected. The multiplier is ν = y + λBz⁺."""
+class BoundedRecursion(Recursion):
+    """The order z, x, y, after which y is projected. The multiplier is ν = y + λBz⁺.
 
-    def shadow(self, y: Vector) -> Solution:
-        return Solution(Vector.zeros(0))
+    z is computed within the step, so the state has no shadow.
+    """
+
+    def __init__(self, plain: ADMMRecursion) -> None:
+        self.plain = plain
 
     def advance(self, y: Vector, shadow: Vector) -> tuple[Vector, Solution]:
-        z = super().shadow(y)
-        image, x = super().advance(y, z.x.stored())
-        if self.blocks.copied is None:
-            return image, super().decide(y, z, x)
-        return image, super().decide(y, z, x)._replace(x=x.x)  # z is a sample behind
-
-    def decide(self, y: Vector, shadow: Solution, decided: Solution) -> Solution:
-        return decided
+        z = self.plain.shadow(y)
+        image, x = self.plain.advance(y, z.x.stored())
+        decision = self.plain.decide(y, z, x)
+        if self.plain.blocks.copied is None:
+            return image, decision
+        return image, decision._replace(x=x.x)  # z is a sample behind

@@ -174,10 +174,10 @@ class ADMMStateMap(StateMap):
         return Point(z, y + tuning.steps * self.coupled(z, values))
 
     def shifted(self, recursion: Recursion, y: Vector, z: Vector, earlier: Array) -> Vector:
-        assert isinstance(recursion, ADMMRecursion)
         sources = self.splitting.blocks.sources(earlier)
         if self.method.bound:
             return y[sources.rows]
+        assert isinstance(recursion, ADMMRecursion)
         p = recursion.multiplier(y, z)
         return p[sources.rows] - recursion.rho * (recursion.B @ z[sources.columns])
 

@@ -13,8 +13,16 @@ from tvopt.monitoring.statistics import LAGGING_FROM, OPTIMALITY, STATUS, TAKEN
 from tvopt.packing import Array
 from tvopt.status import LAGGING, TRACKING
 
-# The entries of a record. The two means fade, and the two sums are over blocks of the start.
-_IS_DUE, _IS_GIVEN, _HAS_STARTED, _SHARE, _MEAN, _SUM, _FORMER_SUM = range(7)
+# The entries of the warning's record.
+(
+    _IS_DUE,
+    _IS_GIVEN,
+    _HAS_STARTED,  # whether the tracker has finished catching up from its start
+    _SHARE,  # the fading mean of whether a sample lags
+    _MEAN,  # the same, weighted by its optimality
+    _SUM,  # of the optimality, over the present block of the start
+    _FORMER_SUM,  # over the block before
+) = range(7)
 
 _BLOCK = 16  # samples
 _CATCHING_UP = 0.75  # a block's optimality beside that of the block before
@@ -23,26 +31,34 @@ _LEAST_SHARE = 0.3  # of recent samples
 
 _MESSAGE = (
     "The tracker is lagging: at sample number {number} its decisions are about {percent:.0f}% off "
-    "the optimum, as far as can be told with no reference (see `status` and `optimality`). Use "
-    'the method "exact", or more `iterations`, or `shift` if the model is a receding horizon or a '
-    "sliding window."
+    "the optimum, as far as can be told with no reference (see `status` and `optimality`). {remedy}"
+)
+REMEDY = (
+    'Use the method "exact", or more `iterations`, or `shift` if the model is a receding horizon '
+    "or a sliding window."
 )
 
 
 class LagWarning:
-    """The start lasts while the tracker is catching up. `is_muted` only puts the warning off."""
+    """Warns once many recent samples have lagged, unless the tracker is still catching up.
 
-    def __init__(self) -> None:
+    Attributes:
+        is_muted: Puts the warning off.
+    """
+
+    def __init__(self, stats: View, remedy: str) -> None:
         self.is_muted = False
+        self._stats = stats
+        self._remedy = remedy
         self._record = View.holding(np.zeros(_FORMER_SUM + 1))
 
-    def give_if_owed(self, stats: View, stage: Stage) -> None:
+    def give_if_due(self, stage: Stage) -> None:
         """Traces the warning, which belongs ahead of a commit since it may be made an error."""
         with stage.guarded(skip_if_at_most, self._record, 0.0):
-            stage.emit(self._give, stats)
+            stage.emit(self._give, self._stats)
 
-    def commit(self, stats: View, stage: Stage) -> None:
-        stage.emit(_follow, self._record, stats)
+    def commit(self, stage: Stage) -> None:
+        stage.emit(_follow, self._record, self._stats)
 
     def _give(self, stats: Array) -> None:
         record = self._record.array
@@ -50,7 +66,9 @@ class LagWarning:
         record[_IS_DUE] = record[_SHARE] = record[_MEAN] = 0.0
         if not self.is_muted:
             record[_IS_GIVEN] = 1.0
-            message = _MESSAGE.format(number=int(stats[TAKEN]), percent=percent)
+            message = _MESSAGE.format(
+                number=int(stats[TAKEN]), percent=percent, remedy=self._remedy
+            )
             warnings.warn(message, TrackingWarning, stacklevel=2)
 
 

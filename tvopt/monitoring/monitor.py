@@ -2,16 +2,14 @@
 
 The length of a sample's last step, beside the size of the state, is zero at a solution and costs
 next to nothing. The error is that times a *gain*, which depends on how fast the method converges.
-Now and then a lookahead measures the gain. If the steps do not shorten during it, the sample is in
-*doubt*: it may have no solution.
+Now and then a lookahead measures the gain. If the steps do not shorten during it, the sample may
+have no solution, and is marked for a check by the exact solver.
 """
 
 import math
 
-import numpy as np
-
 from tvopt.engine.control import jump
-from tvopt.engine.program import View
+from tvopt.engine.program import Instruction, View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions.arithmetic import clip, fill, squared_distance
@@ -34,7 +32,6 @@ from tvopt.monitoring.statistics import (
     SOLVER_STATUS,
     SQUARE,
     STALLED_LENGTH,
-    STATS_SIZE,
     STATUS,
     TAKEN,
     UNCHECKED_FOR,
@@ -47,19 +44,24 @@ from tvopt.status import LAGGING, TRACKING
 _MEMORY = 256.0  # samples, of sizes
 _SIZING = 8  # samples between two updates of the variables' sizes
 _STATE_SHARE = 0.25  # the decision may rest on its bounds while the multipliers have far to go
-_STALLED = 0.85
+_STALLED = 0.85  # the share of its length that a step keeps over a lookahead's last block
 _LONGEST_UNCHECKED = 24.0  # steps that lag, and so could hide a spell
 _START = 64.0  # samples
 _LEAST_GAIN = 1e-9
 
 
 class Monitor:
-    """`resolution` is the relative step below which a method is taken to have converged."""
+    """Estimates each sample's optimality, and from that its status.
 
-    def __init__(self, sizes: Sizes, iterations: int, resolution: float) -> None:
-        self.sizes, self._iterations, self._resolution = sizes, iterations, resolution
+    `resolution` is the relative step below which a method is taken to have converged.
+    """
+
+    def __init__(self, stats: View, sizes: Sizes, iterations: int, resolution: float) -> None:
+        self._stats = stats
+        self._sizes = sizes
+        self._iterations = iterations
+        self._resolution = resolution
         self._patience = patience_for(iterations)
-        self.stats = View.holding(np.zeros(STATS_SIZE))
         self.columns = {"step_status": self._entry(STATUS), "optimality": self._entry(OPTIMALITY)}
 
     def assess(
@@ -74,40 +76,43 @@ class Monitor:
 
         After a lookahead, the stage runs again from its start.
         """
-        stats, sizes, progress = self.stats, self.sizes, lookahead.progress
+        stats = self._stats
+        progress = lookahead.progress
         for each in ends:
             each.stored()
         with stage.guarded(_skip_unless_due, stats, progress, *step, weights, self._patience):
             state, x = lookahead.follow(*ends, self._entry(LENGTH), weights)
-            distance = apply(relative_distance, Out(1), *x, *sizes.operands)
+            distance = apply(relative_distance, Out(1), *x, *self._sizes.operands)
             limits = self._resolution, self._patience
             stage.emit(_calibrate, stats, progress, distance, *state, weights, *limits)
             stage.loop(-1, jump)
 
     def commit(self, x: Vector, is_mistuned: Vector | None, stage: Stage) -> None:
-        """`is_mistuned` says that the tuning, and so the gain, has just stopped fitting."""
+        """Traces the update of the statistics, given the sample's decision.
+
+        `is_mistuned` says that the tuning, and so the gain, has just stopped fitting.
+        """
         flag = 0.0 if is_mistuned is None else is_mistuned
-        squares, starts, _ = self.sizes.operands
-        stage.emit(_commit, self.stats, squares, starts, x, flag, self._iterations)
+        squares, starts, _ = self._sizes.operands
+        stage.emit(_commit, self._stats, squares, starts, x, flag, self._iterations)
 
     def forget_scale(self) -> None:
-        """For a state in another norm, or in another place."""
-        self.stats.array[MEAN_SQUARE : GAIN + 1] = 0.0
+        """Forgets the sizes and the gain, for a state in another norm or in another place."""
+        self._stats.array[MEAN_SQUARE : GAIN + 1] = 0.0
 
-    def dismiss_doubt(self) -> None:
-        stats = self.stats.array
-        stats[HARMLESS_LENGTH] = max(stats[HARMLESS_LENGTH], stats[STALLED_LENGTH])
-        stats[STALLED_LENGTH] = 0.0
+    def report_bound(self, out: View, bound: View) -> Instruction:
+        """What copies an error bound to `out`, or NaN if the last sample had no solution."""
+        return Instruction(_bound_if_solvable, out, bound, self._stats)
 
     def abandon_sample(self) -> None:
-        self.stats.array[SOLVER_STATUS : HAS_LOOKED + 1] = 0.0
+        self._stats.array[SOLVER_STATUS : HAS_LOOKED + 1] = 0.0
 
     def _entry(self, index: int) -> View:
-        return View(self.stats.memory, index, (1,))
+        return View(self._stats.memory, index, (1,))
 
 
 @kernel
-def void_without_solution(out: Floats, bound: float, stats: Floats) -> None:
+def _bound_if_solvable(out: Floats, bound: float, stats: Floats) -> None:
     out[0] = math.nan if has_no_solution(stats[STATUS]) else bound
 
 
@@ -152,8 +157,8 @@ def _calibrate(
 ) -> None:
     size, first = state_size(stats), progress[FIRST_LENGTH]
     stats[HAS_LOOKED] = 1.0
-    way = math.sqrt(squared_distance(origin, limit, weights))
-    distance = max(decision_distance, _STATE_SHARE * way / max(size, way))
+    remaining = math.sqrt(squared_distance(origin, limit, weights))
+    distance = max(decision_distance, _STATE_SHARE * remaining / max(size, remaining))
     gain = max(distance * size / first, _LEAST_GAIN)
     if not gain < math.inf:
         return

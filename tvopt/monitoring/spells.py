@@ -1,7 +1,8 @@
 """Spells of samples that have no solution, under a running method.
 
-Its steps can only cast doubt on a sample. The exact solver then decides, and goes on deciding each
-sample until one has a solution again.
+A *spell* is a row of samples that are infeasible or unbounded. The method's steps can only suggest
+that a sample is one of them. The exact solver then checks it, and goes on checking each sample
+until one has a solution again.
 """
 
 import warnings
@@ -17,12 +18,13 @@ from tvopt.jit.kernel import Floats, kernel
 from tvopt.methods.states import Point
 from tvopt.model.model import Model
 from tvopt.model.values import MovingValues, Values, WarnOnce
-from tvopt.monitoring.monitor import Monitor
 from tvopt.monitoring.statistics import (
     CONSTRAINTS_NEED_CHECKS,
+    HARMLESS_LENGTH,
     MAY_FAIL,
     NEEDS_CHECK,
     SOLVER_STATUS,
+    STALLED_LENGTH,
     STATUS,
     TAKEN,
     has_no_solution,
@@ -47,7 +49,7 @@ _WINDING_UP = " The state is left to grow meanwhile, so call `restart` afterward
 
 
 class SolvabilityCheck:
-    """Solves samples exactly, on memory of its own."""
+    """Finds the status of samples by solving them exactly, on memory of its own."""
 
     def __init__(self, values: MovingValues) -> None:
         model = values.model
@@ -79,47 +81,48 @@ class Spells:
         is_muted: Whether the warnings are left to a reference.
     """
 
-    def __init__(
-        self, model: Model, monitor: Monitor, warn_once: WarnOnce, intervenes: bool
-    ) -> None:
-        self.intervenes, self.is_muted = intervenes, False
-        self._monitor, self._warn_once = monitor, warn_once
+    def __init__(self, stats: View, model: Model, warn_once: WarnOnce, intervenes: bool) -> None:
+        self.intervenes = intervenes
+        self.is_muted = False
+        self._stats = stats
+        self._warn_once = warn_once
         self._terms = model.terms.where(lambda term: term.function not in _ALWAYS_SOLVABLE)
         self._is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
-        monitor.stats.array[MAY_FAIL] = bool(self._terms)
+        stats.array[MAY_FAIL] = bool(self._terms)
         self._symptom = ""
         self._held: Point | None = None
 
     @property
     def is_under_way(self) -> bool:
-        return int(self._monitor.stats.array[STATUS]) in _ADVICE
+        return int(self._stats.array[STATUS]) in _ADVICE
 
     @property
     def are_cheap_to_check(self) -> bool:
-        """Whether the model can have any, and is small."""
+        """Whether the model can have spells, and is small."""
         return bool(self._terms) and self._is_small
 
     def suspect(self, symptom: str) -> None:
-        """For a step that has met an empty set, or a linear system with no solution."""
+        """Asks for a check, after a step has met an empty set or a system with no solution."""
         if symptom not in self._warn_once.given:
             self._symptom = symptom
-            self._monitor.stats.array[NEEDS_CHECK] = 1.0
+            self._stats.array[NEEDS_CHECK] = 1.0
 
-    def check_if_in_doubt(self, check: Callable[[], None], values: Values) -> None:
-        """Traces `check`, which is to call `decide`."""
+    def trace_check(self, check: Callable[[], None], values: Values) -> None:
+        """Traces a call of `check` for the samples that need one. It is to call `decide`."""
         stage, constraints = values.tape.iteration, self._terms.where(lambda t: t.function.is_set)
         need_checks = self._is_small and values.moves(constraints.arrays)
-        self._monitor.stats.array[CONSTRAINTS_NEED_CHECKS] = need_checks
-        with stage.guarded(_skip_unless_check_is_due, self._monitor.stats):
+        self._stats.array[CONSTRAINTS_NEED_CHECKS] = need_checks
+        with stage.guarded(_skip_unless_check_is_due, self._stats):
             stage.emit(check)
 
     def decide(self, solve: Callable[[], int]) -> int:
         """Records the status that `solve` gives the present sample, and returns it."""
-        stats = self._monitor.stats.array
+        stats = self._stats.array
         symptom, self._symptom = self._symptom, ""
         status = solve()
         if status not in _ADVICE:
-            self._monitor.dismiss_doubt()
+            stats[HARMLESS_LENGTH] = max(stats[HARMLESS_LENGTH], stats[STALLED_LENGTH])
+            stats[STALLED_LENGTH] = 0.0
             if symptom:  # too slight for the solver, or it could not tell
                 self._warn_once(symptom)
         elif not self.is_under_way:
@@ -134,11 +137,16 @@ class Spells:
         return self._held if status == UNBOUNDED else Point(now.primal, self._held.dual)
 
     def _warn(self, status: int, number: int) -> None:
-        # Python shows the same words only once, so each spell names its sample.
-        message = f"Sample number {number} is {STATUSES[status]}. {_ADVICE[status]}"
         if not self.is_muted:
-            message += "" if self.intervenes else _WINDING_UP
-            warnings.warn(message, TrackingWarning, stacklevel=2)
+            warn_of_spell(
+                number, status, _ADVICE[status] + ("" if self.intervenes else _WINDING_UP)
+            )
+
+
+def warn_of_spell(number: int, status: int, advice: str) -> None:
+    # Python shows the same words only once, so each spell names its first sample.
+    message = f"Sample number {number} is {STATUSES[status]}. {advice}"
+    warnings.warn(message, TrackingWarning, stacklevel=3)
 
 
 @kernel

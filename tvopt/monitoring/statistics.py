@@ -11,8 +11,8 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     OPTIMALITY,
     TAKEN,
     # Of the present one.
-    SOLVER_STATUS,  # the exact solver's, or 0 if it has not been asked
-    NEEDS_CHECK,
+    SOLVER_STATUS,  # from the exact solver, or 0 if that has not been asked
+    NEEDS_CHECK,  # by the exact solver
     HAS_LOOKED,
     LENGTH,  # of the last step of the last pass
     SQUARE,  # the squared norm of the state
@@ -23,9 +23,9 @@ from tvopt.status import INFEASIBLE, UNBOUNDED
     LOOKED_AGE,  # at the last lookahead
     LOOKED_LENGTH,
     LOOKED_SQUARE,
-    STALLED_LENGTH,  # at the end of a lookahead that raised a doubt
+    STALLED_LENGTH,  # at the end of a lookahead whose steps did not shorten
     HARMLESS_LENGTH,  # the same, where the sample had a solution
-    GAIN,
+    GAIN,  # the optimality over the relative length of a step
     # For the schedule.
     EXTRA_LOOKS,  # lookaheads that came ahead of their time, and are not yet made up for
     GROWN_FOR,  # samples in a row

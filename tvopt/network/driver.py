@@ -47,6 +47,7 @@ class NetworkDriver(RunningDriver):
 
     splitting: NetworkSplitting
     sample_type = NetworkSample
+    lag_remedy = "Use more `iterations`, or a better connected graph with fewer lost messages."
 
     @property
     def layout(self) -> Layout:

@@ -12,10 +12,10 @@ from tvopt.packing import Array
 from tvopt.results.certificate import Certificate, Facts
 from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
+from tvopt.tracking.chunk import Chunk
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.reference import Snapshots
-from tvopt.tracking.running_driver import RunningDriver
 from tvopt.tracking.running_sample import RunningSample
 
 _NOT_RUNNING = (
@@ -25,38 +25,43 @@ _NOT_RUNNING = (
 
 
 class Comparison:
-    """Solves every `every`th sample, unless `snapshots` already has it, and keeps the samples."""
+    """The errors of a run, and what its certificate needs.
+
+    It solves every `every`th sample, unless `snapshots` already has it.
+    """
 
     def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
         self.snapshots, self.every = snapshots, every
         self.inputs, self.standing = driver.inputs, driver.parameters()
-        self.analysis = driver.plan.analysis if isinstance(driver, RunningDriver) else None
+        self.analysis = driver.analysis
         self.history = StateHistory(len(snapshots.status))
-        self.chunks: list[Samples] = []
+        self.samples: list[Samples] = []
         self.error, self.error_before, self.drift = np.full((3, len(snapshots.status)), np.nan)
 
-    def follow(self, compiled: CompiledSample, rows: slice, cursor: Array) -> list[Instruction]:
+    def follow(self, compiled: CompiledSample, chunk: Chunk) -> list[Instruction]:
         """What records the states that a certificate needs."""
         if not isinstance(compiled, RunningSample):
             return []
-        segment = compiled.segment_from(rows.start + int(cursor[0]))
-        return self.history.follow(segment, compiled.recorded, rows, cursor)
+        segment = compiled.segment_from(chunk.position)
+        return self.history.follow(segment, compiled.recorded, chunk.rows, chunk.cursor)
 
-    def add(self, samples: Samples, first: int, x: Array, held: Array) -> None:
-        """A chunk from sample `first` on, with the decisions after and before each step."""
+    def add(self, chunk: Chunk) -> None:
+        """Compares the samples of a chunk that have been taken."""
         snapshots = self.snapshots
-        self.chunks.append(samples)
+        samples = chunk.samples.rows(0, chunk.taken)
+        first = chunk.rows.start
+        self.samples.append(samples)
         for row in range(-first % self.every, samples.length, self.every):
             k = first + row
             if snapshots.status[k] is None:
                 snapshots.solve(self._theta(samples, row), k)
             exact = snapshots.x[k]
-            self.error[k] = np.linalg.norm(x[row] - exact)
-            self.error_before[k] = np.linalg.norm(held[row] - exact)
+            self.error[k] = np.linalg.norm(chunk.x[row] - exact)
+            self.error_before[k] = np.linalg.norm(chunk.held[row] - exact)
             if k and snapshots.status[k - 1] is not None:
                 self.drift[k] = np.linalg.norm(exact - snapshots.x[k - 1])
             elif k:
-                former = self._theta(samples if row else self.chunks[-2], row - 1)
+                former = self._theta(samples if row else self.samples[-2], row - 1)
                 self.drift[k] = np.linalg.norm(exact - snapshots.minimizer(former))
 
     def columns(self, objective: Array | None, count: int) -> dict[str, Array]:
@@ -64,15 +69,22 @@ class Comparison:
         found = {"error": self.error, "error_before": self.error_before, "drift": self.drift}
         if objective is not None:
             found["gap"] = snapshots.model.sign * (objective - snapshots.objective[:count])
-        return {
-            name: column[:count] for name, column in (found | {"status": snapshots.status}).items()
-        }
+        found["status"] = snapshots.status
+        return {name: column[:count] for name, column in found.items()}
 
     def certifier(self, times: Times) -> Callable[[], Certificate]:
         if self.analysis is None:
             return partial(Certificate, Facts(None, _NOT_RUNNING), times, {})
-        samples = self.inputs, self.standing, self.chunks
-        return Certifier(self.analysis, *samples, self.history, times, self.snapshots.x, self.error)
+        return Certifier(
+            self.analysis,
+            self.inputs,
+            self.standing,
+            self.samples,
+            self.history,
+            times,
+            self.snapshots.x,
+            self.error,
+        )
 
     def _theta(self, samples: Samples, row: int) -> Array:
         return self.inputs.theta_at(samples, row, None, self.standing)

@@ -21,19 +21,21 @@ OUT_OF_LIMITS = "a parameter is outside its limits."
 
 
 class CompiledSample:
-    """Parameters outside `feeds` are compiled in as constants, with their values in `theta`.
+    """The instructions of one sample, and the memory that they work on.
+
+    Parameters outside `feeds` are compiled in as constants, with their values in `theta`.
 
     Everything that outlives a sample is written by `commit`, which cannot fail. A sample that
     stops before it has therefore changed nothing.
 
     Attributes:
+        inputs: The memory of each feed's parameter.
         work, commit: The instructions of a sample.
         columns: What every run records of a sample, as the commit leaves it.
         measurement, metrics: Instructions between the two, and what they add to the record.
         anticipation, anticipated: Likewise, for the decision held as the sample arrives.
         clock: Where the sample's time goes, if the method needs it.
         review_request: Where a commit may put a 1, to have the driver review it at once.
-        revision: Counts the retunings made in place, after which a loop is linked again.
     """
 
     x: Vector
@@ -47,7 +49,6 @@ class CompiledSample:
     anticipated: View
     clock: Vector | None = None
     review_request: Vector | None = None
-    revision = 0
 
     def __init__(self, model: Model, theta: Array, feeds: Sequence[Feed]) -> None:
         self.model, self.first_theta, self.feeds = model, theta, list(feeds)
@@ -77,8 +78,16 @@ class CompiledSample:
         return self.x.array
 
     def error_bound(self) -> float:
-        """Of the last sample; NaN where there is none."""
+        """The bound that a contraction gives at the last sample; NaN where there is none."""
         return np.nan
+
+    @property
+    def asks_for_review(self) -> bool:
+        return self.review_request is not None and bool(self.review_request.array[0])
+
+    def clear_review_request(self) -> None:
+        if self.review_request is not None:
+            self.review_request.array[0] = 0.0
 
     @property
     def has_lost_bound(self) -> bool:
@@ -101,7 +110,7 @@ class CompiledSample:
         """Does now what would otherwise make a later call of `step` pause."""
 
     def inherit(self, former: "CompiledSample") -> None:
-        """Reports what the former compiled sample did, until this one has taken a sample."""
+        """Takes over the former's columns, which stand until this one has taken a sample."""
         for name, view in former.columns.items():
             self.columns[name].array[:] = view.array
 
@@ -111,7 +120,13 @@ class CompiledSample:
             if feed.signal is not None:
                 accepted.array[:] = blocks[feed.field.key][row]
 
+    def check_inputs(self, t: Any) -> None:
+        """Raises the `SignalError` that names the parameter which is outside its limits."""
+        for feed, view in zip(self.feeds, self.inputs, strict=True):
+            feed.check(view.array, t)
+
     def undo_inputs(self) -> None:
+        """Brings back the inputs of the last sample that was committed."""
         for view, accepted in zip(self.inputs, self._accepted, strict=True):
             view.array[:] = accepted.array
 
@@ -122,9 +137,10 @@ class CompiledSample:
         self._accepted = [View.holding(view.array) for view in self.inputs]
         stage = values.tape.sample
         for view, lower, upper in self._limits(values):
-            even = (lower == lower[0]).all() and (upper == upper[0]).all()
-            test = (skip_if_between, view, lower[0], upper[0]) if even else None
-            with stage.guarded(*(test or (skip_if_within, view, lower, upper))):
+            test: tuple[Any, ...] = skip_if_within, view, lower, upper
+            if (lower == lower[0]).all() and (upper == upper[0]).all():
+                test = skip_if_between, view, lower[0], upper[0]
+            with stage.guarded(*test):
                 stage.emit(halt, SignalError, OUT_OF_LIMITS)
         values.check_constants()
         return values
@@ -138,7 +154,10 @@ class CompiledSample:
 
     @cached_property
     def _measuring(self) -> tuple[Program, list[View], list[View]]:
-        """On memory of its own, since a refused sample may have spoiled the derived slots."""
+        """The program of `measure`, its inputs and its results.
+
+        It has memory of its own, since a refused sample may have spoiled the derived slots.
+        """
         values = self._new_values()
         x = Vector.variable(self.x.array, values.tape.iteration)
         results = [each.view for each in measure(values, x)]

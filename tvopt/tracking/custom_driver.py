@@ -23,7 +23,7 @@ from tvopt.tracking.plan import plan_for
 
 
 class CustomDriver(Driver):
-    """`plan` is that of a tuned forward-backward step, by which each decision is judged."""
+    """Drives a user's update. `plan` is that of the forward-backward step that assesses it."""
 
     method: Custom
     compiled: CustomSample | None
@@ -40,14 +40,14 @@ class CustomDriver(Driver):
         self.diagnostics = Diagnostics(self.plan.analysis, intervenes=False)
 
     def expect_reference(self, every: int) -> None:
-        self.diagnostics.spells.is_muted = every == 1
+        self.diagnostics.expect_reference(every)
 
     def shared(self) -> dict[int, Any]:
         return super().shared() | {id(each): each for each in self.plan}
 
     def abandon_sample(self, former: CompiledSample | None) -> None:
         if self.compiled is not None:
-            self.compiled.update.undo()
+            self.compiled.undo_update()
         super().abandon_sample(former)
         self.diagnostics.abandon_sample()
 
@@ -59,9 +59,9 @@ class CustomDriver(Driver):
     def _compile(self, values: Values, feeds: list[Feed]) -> CustomSample:
         parts = self.method, self.plan.tuner, self.diagnostics
         if (old := self.compiled) is not None:
-            return CustomSample(*parts, old.theta(), feeds, old.x.array, old.update.memory)
+            return CustomSample(*parts, old.theta(), feeds, old.x.array, old.memory)
         x = Vector(self.x)
         if self.solves_first:
             x = solve_exactly(self.plan.splitting.terms, self.model.size, values).x[: len(x)]
-        self.diagnostics.monitor.sizes.fit(values)
+        self.diagnostics.start(values)
         return CustomSample(*parts, values.theta, feeds, x.array, {})

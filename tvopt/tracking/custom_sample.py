@@ -1,4 +1,4 @@
-"""One sample of a `Custom` method: the user's update, and a assessment of its decision."""
+"""One sample of a `Custom` method: the user's update, and an assessment of its decision."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -27,6 +27,8 @@ from tvopt.tuning.tuner import Tuner
 
 
 class CustomSample(CompiledSample):
+    """One sample of a `Custom` method. `tuner` is that of the step that assesses its decision."""
+
     def __init__(
         self,
         method: Custom,
@@ -39,11 +41,13 @@ class CustomSample(CompiledSample):
     ) -> None:
         super().__init__(tuner.model, theta, feeds)
         model = self.model
-        self.diagnostics = diagnostics
-        programs = SplitPrograms(model, theta, [feed.field.span for feed in feeds])
-        self.update = Update(method, programs, memory)
+        self._monitor = diagnostics.monitor
+        self._spells = diagnostics.spells
+        self._programs = SplitPrograms(model, theta, [feed.field.span for feed in feeds])
+        self.memory = memory
+        self._update = Update(method, self._programs, memory)
 
-        values = self._read_inputs(diagnostics.spells.suspect)
+        values = self._read_inputs(self._spells.suspect)
         stage = values.tape.iteration
         self.x = Vector.variable(start, stage)
         self.duals = Vector.variable(np.zeros(model.dual_size), stage)
@@ -56,7 +60,7 @@ class CustomSample(CompiledSample):
         self.work += values.tape.cut()
 
         objective, violation = measure(values, x)
-        self.columns = {"residual": residual.view, **diagnostics.monitor.columns}
+        self.columns = {"residual": residual.view, **self._monitor.columns}
         self.metrics = {
             "objective": objective.view,
             "violation": violation.view,
@@ -66,12 +70,15 @@ class CustomSample(CompiledSample):
         self.anticipated = self.x.view
         self.anticipation = []
 
-        diagnostics.monitor.commit(x, None, stage)
+        self._monitor.commit(x, None, stage)
         assign(self.x, x, stage)
         assign(self.duals, duals, stage)
         assign(residual, moved, stage)
-        stage.emit(arithmetic.copy, self.update.is_pending, np.zeros(1))
+        stage.emit(arithmetic.copy, self._update.is_pending, np.zeros(1))
         self.commit = values.tape.cut()
+
+    def undo_update(self) -> None:
+        self._update.undo()
 
     def _trace_update(self, values: Values) -> Vector:
         stage = values.tape.iteration
@@ -80,8 +87,8 @@ class CustomSample(CompiledSample):
             stage.emit(arithmetic.copy, part, source)
         self.clock = Vector.variable(np.zeros(1), stage)
         x = Vector.variable(np.zeros(len(self.x)), stage)
-        stage.emit(self.update, x, self.x, parameters, self.clock)
-        message = f"{self.update.title} returned NaN or infinity. Its step may be too long."
+        stage.emit(self._update, x, self.x, parameters, self.clock)
+        message = f"{self._update.title} returned NaN or infinity. Its step may be too long."
         unless(skip_if_between, (x, -LARGEST, LARGEST), halt, DivergenceError, message)
         return x
 
@@ -93,16 +100,16 @@ class CustomSample(CompiledSample):
         model, stage = self.model, values.tape.iteration
         recursion, steps = tuner.trace_operator(values, tuner.tune(values.theta))
         assert isinstance(recursion, PrimalRecursion)
-        self.diagnostics.spells.check_if_in_doubt(self._check_for_solution, values)
+        self._spells.trace_check(self._check_for_solution, values)
         no_shadow = Vector.zeros(0)
         lookahead = Lookahead(x, no_shadow, 1, stage)
         before = lookahead.state
         # The split's gradient has already done the work that depends on the sample alone.
-        gradient = self.update.programs.gradient.trace(before, stage)
+        gradient = self._programs.gradient.trace(before, stage)
         solved = recursion.prox(before - recursion.steps * gradient)
         after = solved.x[: len(x)]
         ends = after, no_shadow, before
-        self.diagnostics.monitor.assess(lookahead, (before, after), ends, steps.weights, stage)
+        self._monitor.assess(lookahead, (before, after), ends, steps.weights, stage)
         return (solved.duals(model.dual_size) * values.vector(model.dual_scale)).stored()
 
     @cached_property
@@ -110,4 +117,4 @@ class CustomSample(CompiledSample):
         return SolvabilityCheck(self._new_values())
 
     def _check_for_solution(self) -> None:
-        self.diagnostics.spells.decide(lambda: self._solvability.status(self.inputs))
+        self._spells.decide(lambda: self._solvability.status(self.inputs))

@@ -23,7 +23,7 @@ class Update:
 
     def __init__(self, method: Custom, programs: SplitPrograms, memory: dict[Any, Any]) -> None:
         self.method = method
-        self.programs = programs
+        self._programs = programs
         self.memory = memory
         self.is_pending = View.holding(np.zeros(1))
         self._former_memory: dict[Any, Any] = {}
@@ -36,10 +36,10 @@ class Update:
         self._former_memory = self.memory.copy()
         self.is_pending.array[0] = 1.0
         parameters = parameters.copy()
-        split = Split(self.programs, parameters, clock.item())
+        split = Split(self._programs, parameters, clock.item())
         try:
             returned = self.method.update(split, x.copy(), self.memory)
-            self.programs.gradient.load(parameters)  # for the step that judges the decision
+            self._programs.gradient.load(parameters)  # for the step that assesses the decision
         except (DivergenceError, SignalError) as cause:  # the split's own
             raise Halt(type(cause), f"{self.title} failed. {cause}") from cause
         except Exception as cause:

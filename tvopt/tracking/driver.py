@@ -1,4 +1,4 @@
-"""Drives samples through their compiled form: compiles it, runs it, and undoes what fails."""
+"""Takes a tracker's samples: compiles for them, runs the program, and undoes what fails."""
 
 import copy
 import sys
@@ -12,6 +12,8 @@ from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
 from tvopt.errors import SignalError
+from tvopt.guarantees.analysis import Analysis
+from tvopt.guarantees.duality import SolutionBall
 from tvopt.guarantees.duality_bound import DualityBound
 from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.options import MethodOptions, settings_of
@@ -24,14 +26,21 @@ from tvopt.signals.values import Feed
 from tvopt.status import NO_SOLUTION, STATUSES
 from tvopt.tracking.compiled_sample import OUT_OF_LIMITS, CompiledSample
 from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.input_writer import InputWriter
+from tvopt.tracking.halts import error_at
+from tvopt.tracking.input_writer import InputWriter, pack_given
 from tvopt.tracking.start import read_start
 
 
 class Driver(ABC):
-    """The state of a tracker. Each kind of method has a subclass.
+    """Holds a tracker's compiled sample, and takes samples with it.
 
-    Steps and scales depend on the first sample, so nothing is compiled until that arrives.
+    Each kind of method has a subclass. Steps and scales depend on the first sample, so nothing is
+    compiled until that arrives.
+
+    Attributes:
+        taken: The number of samples so far.
+        revision: Counts the changes to the compiled sample, after which a loop is linked again.
+        is_sampling: Whether signals are being called ahead of the steps, as in `run`.
     """
 
     def __init__(
@@ -44,14 +53,14 @@ class Driver(ABC):
             earlier_unknowns(model, method.shift)  # to refuse it early
         self.seconds_per_sample = 1e-3
         self.is_sampling = False
+        self.revision = 0
         self.compiled: CompiledSample | None = None
         self._writer: InputWriter | None = None
         self._first_feeds = inputs.driven
-        self.duality_bound = DualityBound(model, (feed.field for feed in inputs.driven))
+        self._duality_bound = DualityBound(model, (feed.field for feed in inputs.driven))
         self.restart(start)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_writer": None}  # it holds bare views of this driver's memory
+    # Taking samples.
 
     def step(self, t: Any, values: Mapping[Any, Any] | None) -> None:
         """Takes one sample, or else leaves everything as it was."""
@@ -93,71 +102,12 @@ class Driver(ABC):
         self.taken = 0
         self.review_due = sys.maxsize  # the number of samples taken at which `review` is called
 
-    @abstractmethod
-    def explainer(self) -> Callable[[], Explanation]:
-        """The explanation as of now, worked out when it is asked for."""
-
-    @abstractmethod
-    def _compile(self, values: Values, feeds: list[Feed]) -> CompiledSample:
-        """For the first sample, or else to go on from the present compiled sample with more feeds.
-
-        Until that sample succeeds, a parameter without a signal still has its former value.
-        """
-
-    def review(self) -> None:  # noqa: B027
-        """Looks at the tracker between two samples, and moves `review_due` on."""
-
-    def expect_reference(self, every: int) -> None:  # noqa: B027
-        """Leaves to a reference at `every` so many samples what it shows anyway. 0 is none."""
-
-    @property
-    def state_size(self) -> int:
-        """Of the state that a certificate needs of each sample."""
-        return 0
-
-    @property
-    def may_contract(self) -> bool:
-        return False
-
-    @property
-    def has_started(self) -> bool:
-        return self.compiled is not None
-
-    @property
-    def started(self) -> CompiledSample:
-        assert self.compiled is not None
-        return self.compiled
-
-    @property
-    def is_review_due(self) -> bool:
-        request = self.started.review_request
-        return self.taken >= self.review_due or (request is not None and bool(request.array[0]))
-
-    @property
-    def samples_before_review(self) -> int:
-        return max(1, self.review_due - self.taken)
-
-    def copy(self) -> "Driver":
-        """A copy that shares the user's objects and the compiled model."""
-        return copy.deepcopy(self, self.shared())
-
-    def shared(self) -> dict[int, Any]:
-        parts = [self.source, self.model, self.inputs, self.method, *self.inputs.feeds.values()]
-        parts += [self.model.measure_lowered, *self.model.slots.derivations]
-        return {
-            id(each): each
-            for each in (*parts, *walk([self.source.objective, *self.source.constraints]))
-        }
-
-    def parameters(self) -> Array:
-        """θ as of the last sample, or of the making of the tracker."""
-        return self.inputs.theta if self.compiled is None else self.compiled.parameters()
-
     def require_values(self, given: Any = ()) -> None:
         if self.compiled is None:
             self.inputs.require_values(given)
 
     def sample(self, times: Times, given: Mapping[Feed, Array] | None = None) -> Samples:
+        """Calls the signals of the parameters that are not `given`."""
         standing = self.inputs.theta
         if self.inputs.callbacks:
             standing = self.parameters().copy()
@@ -170,7 +120,143 @@ class Driver(ABC):
             self.is_sampling = False
 
     def start_from(self, samples: Samples, t: Any) -> None:
+        """Compiles for the first of the samples."""
         self._prepare(self.inputs.theta_at(samples, 0, t, self.inputs.theta), [], t)
+
+    def count_rows(self, samples: Samples, rows: range) -> None:
+        """Takes note of the rows that a loop over the compiled sample has committed."""
+        self.taken += len(rows)
+        if rows:
+            self.started.accept_row(samples.blocks, rows[-1])
+
+    def explain_halt(self, halt: Halt, t: Any) -> Exception:
+        """The user's error for a program that stopped, while its inputs are still in place."""
+        if self.compiled is not None and halt.message == OUT_OF_LIMITS:
+            try:
+                self.compiled.check_inputs(t)
+            except SignalError as precise:
+                return precise
+        return error_at(t, halt)
+
+    def abandon_sample(self, former: CompiledSample | None) -> None:
+        """Undoes a failed sample: goes back to the `former` compiled sample, and to its inputs."""
+        self.compiled = former if self.taken else None
+        if self.compiled is not None:
+            self.compiled.undo_inputs()
+
+    # Reviews, between samples.
+
+    def review(self) -> None:  # noqa: B027
+        """Looks at the tracker between two samples, and moves `review_due` on."""
+
+    @property
+    def is_review_due(self) -> bool:
+        return self.taken >= self.review_due or self.started.asks_for_review
+
+    @property
+    def samples_before_review(self) -> int:
+        return max(1, self.review_due - self.taken)
+
+    def expect_reference(self, every: int) -> None:  # noqa: B027
+        """Mutes the warnings that a reference at `every` so many samples makes needless."""
+
+    # What the last sample left.
+
+    @property
+    def has_started(self) -> bool:
+        return self.compiled is not None
+
+    @property
+    def started(self) -> CompiledSample:
+        assert self.compiled is not None
+        return self.compiled
+
+    def parameters(self) -> Array:
+        """θ as of the last sample, or of the making of the tracker."""
+        return self.inputs.theta if self.compiled is None else self.compiled.parameters()
+
+    def held(self, name: str) -> Array:
+        """The present "x" or "duals", not copied."""
+        return getattr(self, name) if self.compiled is None else self.compiled.held[name].array
+
+    def column(self, name: str) -> float | None:
+        """What the last sample would have in this column of a run."""
+        view = None if self.compiled is None else self.compiled.columns.get(name)
+        return None if view is None else float(view.array[0])
+
+    def status(self) -> str | None:
+        code = self.column("step_status")
+        return None if code is None else STATUSES[int(code)]
+
+    def optimality(self) -> float | None:
+        return self.column("optimality")
+
+    def measure(self) -> tuple[float, float]:
+        """The objective and the violation of the decision, at the last sample."""
+        return self.started.measure()
+
+    def forecast(self, t: float | None) -> Array:
+        return self.started.forecast(t)
+
+    def error_bound(self) -> float:
+        """A bound on ‖x − x*‖ at the last sample, by contraction or else by duality, or NaN."""
+        if (compiled := self.compiled) is None:
+            return np.nan
+        bound = compiled.error_bound()
+        if not np.isnan(bound) or compiled.has_lost_bound or self.status() in NO_SOLUTION:
+            return bound
+        return self.solution_ball(compiled.parameters()).farthest_from(compiled.x.array)
+
+    def solution_ball(self, theta: Array) -> SolutionBall:
+        """A ball that is proven to hold the minimizer of the sample θ."""
+        return self._duality_bound.ball(theta)
+
+    @abstractmethod
+    def explainer(self) -> Callable[[], Explanation]:
+        """The explanation as of now, worked out when it is asked for."""
+
+    # What a certificate needs.
+
+    @property
+    def analysis(self) -> Analysis | None:
+        """What theory knows of the method, if it is a running one."""
+        return None
+
+    @property
+    def state_size(self) -> int:
+        """The length of the state, which a certificate needs of each sample."""
+        return 0
+
+    @property
+    def may_contract(self) -> bool:
+        return False
+
+    # Copies.
+
+    def copy(self) -> "Driver":
+        """A copy that shares the user's objects and the compiled model."""
+        return copy.deepcopy(self, self.shared())
+
+    def shared(self) -> dict[int, Any]:
+        """What a copy shares with this driver, as a memo for `copy.deepcopy`."""
+        parts = [self.source, self.model, self.inputs, self.method, *self.inputs.feeds.values()]
+        parts += [self.model.measure_lowered, *self.model.slots.derivations]
+        return {
+            id(each): each
+            for each in (*parts, *walk([self.source.objective, *self.source.constraints]))
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_writer": None}  # it holds bare views of this driver's memory
+
+    # Compiling.
+
+    @abstractmethod
+    def _compile(self, values: Values, feeds: list[Feed]) -> CompiledSample:
+        """Compiles for the first sample, or else to go on from the present state with more feeds.
+
+        Until that sample succeeds, a parameter without a signal still has its former value.
+        """
 
     def _prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
         """Compiles for the sample θ, in which the `given` parameters may move too."""
@@ -184,66 +270,15 @@ class Driver(ABC):
         except Halt as halt:
             raise self.explain_halt(halt, t) from None
 
-    def explain_halt(self, halt: Halt, t: Any) -> Exception:
-        """The user's error for a program that stopped, while its inputs are still in place."""
-        error = halt.kind(f"At t = {t}, {halt.message}")
+    def _replace(self, compiled: CompiledSample) -> None:
         if self.compiled is not None:
-            try:
-                if halt.message == OUT_OF_LIMITS:
-                    for feed, view in zip(self.compiled.feeds, self.compiled.inputs, strict=True):
-                        feed.check(view.array, t)
-            except SignalError as precise:
-                error = precise
-        return error
-
-    def abandon_sample(self, former: CompiledSample | None) -> None:
-        """Goes back to the compiled sample that there was before the sample, and to its inputs."""
-        self.compiled = former if self.taken else None
-        if self.compiled is not None:
-            self.compiled.undo_inputs()
-
-    def held(self, name: str) -> Array:
-        """The present "x" or "duals", not copied."""
-        return getattr(self, name) if self.compiled is None else self.compiled.held[name].array
-
-    def measure(self) -> tuple[float, float]:
-        """The objective and the violation of the decision, at the last sample."""
-        return self.started.measure()
-
-    def forecast(self, t: float | None) -> Array:
-        return self.started.forecast(t)
-
-    def status(self) -> str | None:
-        code = self.column("step_status")
-        return None if code is None else STATUSES[int(code)]
-
-    def optimality(self) -> float | None:
-        return self.column("optimality")
-
-    def error_bound(self) -> float:
-        """Of the last sample; NaN where there is none."""
-        if (compiled := self.compiled) is None:
-            return np.nan
-        bound = compiled.error_bound()
-        if not np.isnan(bound) or compiled.has_lost_bound or self.status() in NO_SOLUTION:
-            return bound
-        return self.duality_bound.ball(compiled.parameters()).farthest_from(compiled.x.array)
-
-    def column(self, name: str) -> float | None:
-        """What the last sample would have in this column of a run."""
-        view = None if self.compiled is None else self.compiled.columns.get(name)
-        return None if view is None else float(view.array[0])
+            compiled.inherit(self.compiled)
+        self.compiled = compiled
+        self.revision += 1
 
     def _write_whole(self, t: Any, values: Mapping[Any, Any] | None) -> InputWriter:
-        """For any sample: it checks every parameter, and compiles if that is needed."""
-        if not isinstance(values, Mapping | None):
-            raise SignalError(
-                f"`values` must map parameters to values, not be a {type(values).__name__}."
-            )
-        given = {}
-        for parameter, value in (values or {}).items():
-            feed = self.inputs.feed_of(parameter)
-            given[feed] = feed.pack(value, t)
+        """Writes any sample's inputs: it checks every parameter, and compiles if that is needed."""
+        given = pack_given(self.inputs, values, t)
         self.require_values([feed.field.key for feed in given])
         samples = self.sample(Times.one(t), given)
         if samples.error is not None:
@@ -260,8 +295,3 @@ class Driver(ABC):
 
     def _new_writer(self) -> InputWriter:
         return InputWriter(self.inputs, self.started)
-
-    def _replace(self, compiled: CompiledSample) -> None:
-        if self.compiled is not None:
-            compiled.inherit(self.compiled)
-        self.compiled = compiled

@@ -1,13 +1,11 @@
 """The compiled work of one sample of `Exact`: solve, verify, and keep or hold the decision."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from tvopt.engine.vector import Vector
-from tvopt.errors import TrackingWarning
 from tvopt.functions import NONPOS, ZERO
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.methods.exact import Exact
@@ -16,16 +14,17 @@ from tvopt.methods.shifting import ShiftSwitch
 from tvopt.model.model import Model
 from tvopt.model.stages import find_sources
 from tvopt.model.terms import Term
+from tvopt.monitoring.spells import warn_of_spell
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
 from tvopt.signals.values import Feed
-from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, STATUSES, UNBOUNDED
+from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
 
-# The entries of a compiled sample's summary of its last sample.
+# The entries of the summary of the last sample.
 _COLUMNS = "residual", "step_status", "optimality", "slow_path"
 _RESIDUAL, _STATUS, _OPTIMALITY, _SLOW_PATH, _TAKEN = range(len(_COLUMNS) + 1)
 
@@ -40,6 +39,8 @@ _REMEDIES = {
 
 
 class ExactSample(CompiledSample):
+    """One sample of `Exact`. `steps_in_words` is the solver's account of itself, for `explain`."""
+
     def __init__(
         self,
         model: Model,
@@ -61,7 +62,8 @@ class ExactSample(CompiledSample):
         x = answer.x[: model.user_size]
         duals = answer.duals(model.dual_size) * values.vector(model.dual_scale)
         found = x.stored(), duals.stored(), answer.verdict
-        summary, has_deadline = self._summary, method.deadline is not None
+        summary = self._summary
+        has_deadline = method.deadline is not None
         with stage.guarded(_skip_unless_spell_begins, answer.verdict, summary, has_deadline):
             stage.emit(_warn, answer.verdict, summary)
         self.work = values.tape.cut()
@@ -87,7 +89,7 @@ class ExactSample(CompiledSample):
 
 
 def _sources(form: StandardForm, earlier: Array) -> Array:
-    """Of the unknowns and then the multipliers."""
+    """Where a shift takes each entry of the solver's point from: unknowns, then multipliers."""
     equalities, intervals = np.split(np.arange(form.intervals), [form.equalities.stop])
     kinds = [Term.of(ZERO, form.rows[equalities]), Term.of(NONPOS, form.rows[intervals])]
     columns, rows = find_sources(kinds + [part.term for part in form.curved], earlier, form.size)
@@ -95,10 +97,8 @@ def _sources(form: StandardForm, earlier: Array) -> Array:
 
 
 def _warn(verdict: Array, summary: Array) -> None:
-    # Python shows the same words only once, so each spell names its sample.
-    status, number = int(verdict[0]), int(summary[_TAKEN]) + 1
-    message = f"Sample number {number} is {STATUSES[status]}. {_REMEDIES[status]}"
-    warnings.warn(message, TrackingWarning, stacklevel=2)
+    status = int(verdict[0])
+    warn_of_spell(int(summary[_TAKEN]) + 1, status, _REMEDIES[status])
 
 
 @kernel

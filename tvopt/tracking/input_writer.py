@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tvopt.errors import SignalError
 from tvopt.packing import Array
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
@@ -77,6 +78,19 @@ class InputWriter:
     def write_whole(self, t: Any, theta: Array) -> None:
         for feed, flat, *_ in self._by_feed.values():
             flat[:] = theta[feed.field.span]
+
+
+def pack_given(inputs: Inputs, values: Any, t: Any) -> dict[Feed, Array]:
+    """The `values` of a call of `step`, checked and flattened."""
+    if not isinstance(values, Mapping | None):
+        raise SignalError(
+            f"`values` must map parameters to values, not be a {type(values).__name__}."
+        )
+    given = {}
+    for parameter, value in (values or {}).items():
+        feed = inputs.feed_of(parameter)
+        given[feed] = feed.pack(value, t)
+    return given
 
 
 def _without(destinations: list[_Destination], feed: Feed) -> list[_Destination]:

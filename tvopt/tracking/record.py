@@ -1,6 +1,6 @@
 """The arrays that a run fills, chunk by chunk."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +14,11 @@ from tvopt.methods.options import as_tuple
 from tvopt.model.model import Model
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_constraint, find_variable
+from tvopt.status import NO_SOLUTION, STATUSES
 
 
 class FieldRecord:
-    """Some fields of a vector, a row a sample."""
+    """The `kept` fields of a vector, or all of them, with a row a sample."""
 
     def __init__(self, fields: Sequence[Field], kept: Sequence[Field] | None) -> None:
         self.width = max((field.span.stop for field in fields), default=0)
@@ -44,8 +45,39 @@ class FieldRecord:
         return [Instruction(store_entries, self.rows[rows], cursor, vector, indices(self._columns))]
 
 
+class ColumnRecord(dict[str, Array]):
+    """A run's columns by name, with a number for each of `count` samples."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count = count
+
+    def recorder(self, rows: slice, cursor: Array, views: Mapping[str, View]) -> list[Instruction]:
+        """Stores each view in the column of its name, at the cursor among these rows."""
+        instructions = []
+        for name, view in views.items():
+            if name not in self:
+                self[name] = np.full(self._count, np.nan)
+            instructions.append(Instruction(store_row, self[name][rows, None], cursor, view))
+        return instructions
+
+    def has_solution(self, k: int) -> bool:
+        """False only if sample k is known to be infeasible or unbounded."""
+        return "step_status" not in self or STATUSES[int(self["step_status"][k])] not in NO_SOLUTION
+
+    def decoded(self, count: int) -> dict[str, Array]:
+        """The first rows, with statuses as text and flags as booleans."""
+        columns = {name: column[:count] for name, column in self.items()}
+        if "step_status" in columns:
+            codes = columns["step_status"].astype(int)
+            columns["step_status"] = np.array(STATUSES, dtype=object)[codes]
+        if "slow_path" in columns:
+            columns["slow_path"] = columns["slow_path"] > 0
+        return columns
+
+
 def records_for(model: Model, keep: Any) -> tuple[FieldRecord, FieldRecord]:
-    """For the variables and for the multipliers. `keep` may list constraints too."""
+    """The records of the variables and of the multipliers. `keep` may list constraints too."""
     if keep is None:
         return FieldRecord(model.variables, None), FieldRecord(model.constraints, None)
     kept = [

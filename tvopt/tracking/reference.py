@@ -14,15 +14,14 @@ from tvopt.compiler.polishing import ACCURACY
 from tvopt.compiler.solver_data import POLISHED_SOLVERS
 from tvopt.compiler.solving import Answer, Resolver
 from tvopt.compiler.source import Source
-from tvopt.engine.control import Halt
 from tvopt.errors import MethodError, TrackingWarning
 from tvopt.guarantees.duality import SolutionBall
 from tvopt.model.model import Model
-from tvopt.model.values import Values
 from tvopt.packing import Array
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
+from tvopt.tracking.halts import check_derived
 from tvopt.tracking.pacing import check_memory, chunks
 
 Attempt = tuple[str, dict[str, Any]]  # a solver and its options
@@ -45,7 +44,7 @@ _DEFAULT_ATTEMPTS: list[Attempt] = [
 
 
 class Snapshots:
-    """Fills a row for each sample that it is asked to solve. The others stay missing."""
+    """The reference solutions of a run, a row a sample. Rows that are not solved stay missing."""
 
     def __init__(
         self, source: Source, model: Model, count: int, options: Mapping[str, Any]
@@ -114,7 +113,7 @@ class Snapshots:
 
     @cached_property
     def _verifier(self) -> Resolver:
-        """For the answers of other solvers. CVXPY would compile again at each change of solver."""
+        """Checks other solvers' answers. CVXPY would compile again at each change of solver."""
         return Resolver(self.resolver.copy, self.model)
 
 
@@ -145,7 +144,8 @@ def solve_all(
             samples = inputs.sample(times[rows], inputs.theta)
             for row in range(samples.length):
                 theta = inputs.theta_at(samples, row, times.at(done), inputs.theta)
-                _check_derived(model, theta, times.at(done))
+                # CVXPY would take a quotient by zero for zero, and call the answer optimal.
+                check_derived(model, theta, times.at(done))
                 snapshots.solve(theta, done)
                 done += 1
             if samples.error is not None:
@@ -155,15 +155,6 @@ def solve_all(
         raise
     snapshots.warn_of_failures(times)
     return snapshots.as_run(times)
-
-
-def _check_derived(model: Model, theta: Array, t: Any) -> None:
-    """CVXPY would take a quotient by zero for zero, and call the answer optimal."""
-    try:
-        if model.slots.derivations:
-            Values(model, model.slots.complete(theta)).check_constants()
-    except Halt as halt:
-        raise halt.kind(f"At t = {t}, {halt.message}") from None
 
 
 def _attempts(options: dict[str, Any]) -> list[Attempt]:

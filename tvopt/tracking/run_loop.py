@@ -13,12 +13,12 @@ from tvopt.packing import Array
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
-from tvopt.status import NO_SOLUTION, STATUSES
+from tvopt.tracking.chunk import Chunk
 from tvopt.tracking.comparison import Comparison
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.pacing import check_memory, chunks
-from tvopt.tracking.record import records_for
+from tvopt.tracking.record import ColumnRecord, records_for
 from tvopt.tracking.reference import Snapshots
 
 
@@ -28,6 +28,8 @@ def check_reference(reference: Any) -> None:
 
 
 class RunLoop:
+    """One call of `run`. It links the driver's compiled sample into a loop over each chunk."""
+
     def __init__(
         self,
         driver: Driver,
@@ -49,19 +51,21 @@ class RunLoop:
         if metrics == "all":
             self.bound_every = 1
         self.driver, self.times, self.metrics, self.samples = driver, times, metrics, samples
-        model, inputs = driver.model, driver.inputs
+        model = driver.model
+        self._inputs = inputs = driver.inputs
         driver.require_values()
         inputs.check_range(times)
 
         self.primal, self.duals = records_for(model, keep)
         self.input_width = sum(feed.field.size for feed in inputs.driven)
         width = self.primal.kept_width + self.duals.kept_width + 4
-        width += (model.user_size + model.dual_size + self.input_width + 6) * bool(reference)
-        width += 3 * driver.state_size * bool(reference)
+        if reference:
+            width += model.user_size + model.dual_size + self.input_width + 6
+            width += 3 * driver.state_size
         check_memory(len(times), width)
         self.primal.allocate(len(times))
         self.duals.allocate(len(times))
-        self.columns: dict[str, Array] = {}
+        self.columns = ColumnRecord(len(times))
         self.done, self.seconds = 0, 0.0
 
         self.comparison = None
@@ -71,9 +75,10 @@ class RunLoop:
             self.comparison = Comparison(driver, snapshots, int(reference))
 
     def run(self, progress: bool | None) -> Run:
-        model, driver = self.driver.model, self.driver
+        driver = self.driver
+        model = driver.model
         width = self.input_width + model.user_size + model.dual_size
-        signals = len(driver.inputs.driven)
+        signals = len(self._inputs.driven)
         driver.expect_reference(self.comparison.every if self.comparison else 0)
         try:
             for rows in chunks(len(self.times), width, self._guess_cost(), progress, signals):
@@ -97,108 +102,96 @@ class RunLoop:
         is_slow = (
             self.comparison
             or self.bound_every
-            or not all(feed.is_tabulated for feed in self.driver.inputs.driven)
+            or not all(feed.is_tabulated for feed in self._inputs.driven)
         )
         return 0.1 if is_slow else self.driver.seconds_per_sample
 
     def _take(self, samples: Samples, rows: slice) -> None:
         if not samples.length:
             return
-        driver, first = self.driver, rows.start
+        driver = self.driver
         if not driver.has_started:
-            driver.start_from(samples, self.times.at(first))
-        # For a comparison or a bound: each decision, and what was held when its sample arrived.
-        width = self.primal.width if self.comparison or self.bound_every else 0
-        x, held = np.empty((2, samples.length, width))
-        cursor, limit = np.zeros(1), np.zeros(1)
-        taken = driver.taken
-        compiled, revision, program = None, 0, None
+            driver.start_from(samples, self.times.at(rows.start))
+        needs_decisions = self.comparison or self.bound_every
+        chunk = Chunk(samples, rows, self.primal.width if needs_decisions else 0)
+        linked_revision = None
         try:
-            while cursor[0] < samples.length:
-                if (
-                    program is None
-                    or compiled is not driver.compiled
-                    or revision != driver.started.revision
-                ):
-                    compiled = driver.started
-                    revision = compiled.revision
-                    program = self._link(compiled, samples, rows, (x, held), cursor, limit)
-                start = int(cursor[0])
-                limit[0] = min(samples.length, start + driver.samples_before_review)
-                began = time.perf_counter()
-                try:
-                    program.run()
-                except Halt as halt:
-                    t = self.times.at(first + int(cursor[0]))
-                    raise driver.explain_halt(halt, t) from halt.__cause__
-                finally:
-                    spent = time.perf_counter() - began
-                    self.seconds += spent
-                    driver.taken = taken + int(cursor[0])
-                    if cursor[0] > start:
-                        driver.started.accept_row(samples.blocks, int(cursor[0]) - 1)
-                    if cursor[0] < limit[0]:
-                        driver.abandon_sample(compiled)
-                self._solve_for_bounds(samples, first, range(start, int(cursor[0])), x)
-                driver.seconds_per_sample = spent / (cursor[0] - start)
+            while chunk.taken < samples.length:
+                if linked_revision != driver.revision:
+                    program = self._link(driver.started, chunk)
+                    linked_revision = driver.revision
+                taken = self._run_until_review(program, chunk)
+                self._solve_for_bounds(chunk, taken)
                 if driver.is_review_due:
                     driver.review()
         finally:
-            self.done = first + int(cursor[0])
-            if self.comparison and cursor[0]:
-                self.comparison.add(samples.rows(0, int(cursor[0])), first, x, held)
+            self.done = chunk.position
+            if self.comparison and chunk.taken:
+                self.comparison.add(chunk)
 
-    def _solve_for_bounds(self, samples: Samples, first: int, taken: range, x: Array) -> None:
+    def _run_until_review(self, program: Program, chunk: Chunk) -> range:
+        """Returns the rows of the chunk that it took."""
+        driver = self.driver
+        start = chunk.taken
+        chunk.limit[0] = min(chunk.samples.length, start + driver.samples_before_review)
+        began = time.perf_counter()
+        try:
+            program.run()
+        except Halt as halt:
+            raise driver.explain_halt(halt, self.times.at(chunk.position)) from halt.__cause__
+        finally:
+            spent = time.perf_counter() - began
+            self.seconds += spent
+            taken = range(start, chunk.taken)
+            driver.count_rows(chunk.samples, taken)
+            if chunk.taken < chunk.limit[0]:
+                driver.abandon_sample(driver.started)
+        driver.seconds_per_sample = spent / len(taken)
+        return taken
+
+    def _solve_for_bounds(self, chunk: Chunk, taken: range) -> None:
         """Fills in the error bounds that the steps left open, in these rows of a chunk."""
-        driver, bounds = self.driver, self.columns.get("error_bound")
+        bounds = self.columns.get("error_bound")
         if not self.bound_every or bounds is None:
             return
-        standing, codes = driver.parameters(), self.columns.get("step_status")
-        shared = self.comparison.snapshots.balls if self.comparison else {}
+        standing = self.driver.parameters()
+        balls = self.comparison.snapshots.balls if self.comparison else {}
         for row in taken:
-            k = first + row
-            is_solvable = codes is None or STATUSES[int(codes[k])] not in NO_SOLUTION
-            if k % self.bound_every == 0 and np.isnan(bounds[k]) and is_solvable:
-                if k not in shared:
-                    theta = driver.inputs.theta_at(samples, row, None, standing)
-                    shared[k] = driver.duality_bound.ball(theta)
-                bounds[k] = shared[k].farthest_from(x[row])
+            k = chunk.rows.start + row
+            if k % self.bound_every == 0 and np.isnan(bounds[k]) and self.columns.has_solution(k):
+                if k not in balls:
+                    theta = self._inputs.theta_at(chunk.samples, row, None, standing)
+                    balls[k] = self.driver.solution_ball(theta)
+                bounds[k] = balls[k].farthest_from(chunk.x[row])
 
-    def _link(
-        self,
-        compiled: CompiledSample,
-        samples: Samples,
-        rows: slice,
-        blocks: tuple[Array, Array],
-        cursor: Array,
-        limit: Array,
-    ) -> Program:
+    def _link(self, compiled: CompiledSample, chunk: Chunk) -> Program:
         """The compiled sample's instructions, between loading a row and storing one, in a loop."""
-        loads = self._loads(compiled, samples)
+        rows, cursor = chunk.rows, chunk.cursor
+        loads = self._loads(compiled, chunk.samples)
         if compiled.clock is not None:
             loads.append((compiled.clock.view, self.times.seconds[rows, None]))
-        x, held = blocks
-        stores = [(x, compiled.x.view)]
-        for name, view in (compiled.columns | (compiled.metrics if self.metrics else {})).items():
-            if name not in self.columns:
-                self.columns[name] = np.full(len(self.times), np.nan)
-            stores.append((self.columns[name][rows, None], view))
-
         body = [Instruction(load_row, view, block, cursor) for view, block in loads]
-        body += compiled.work + (compiled.measurement if self.metrics else [])
+
+        body += compiled.work
+        if self.metrics:
+            body += compiled.measurement
         if self.comparison:
             body += compiled.anticipation
-            body.append(Instruction(store_row, held, cursor, compiled.anticipated))
-            body += self.comparison.follow(compiled, rows, cursor)
+            body.append(Instruction(store_row, chunk.held, cursor, compiled.anticipated))
+            body += self.comparison.follow(compiled, chunk)
         body += compiled.commit
-        body += compiled.bounding(thorough=bool(self.comparison)) if self.metrics else []
-        body += [
-            Instruction(store_row, block, cursor, view) for block, view in stores if block.size
-        ]
+        if self.metrics:
+            body += compiled.bounding(thorough=bool(self.comparison))
+
+        if chunk.x.size:
+            body.append(Instruction(store_row, chunk.x, cursor, compiled.x.view))
+        body += self.columns.recorder(rows, cursor, compiled.columns)
+        if self.metrics:
+            body += self.columns.recorder(rows, cursor, compiled.metrics)
         body += self._recorders(compiled, rows, cursor)
         if compiled.review_request is not None:
-            body.append(Instruction(stop_if, limit, compiled.review_request.view))
-        return Program([*body, Instruction(next_row, cursor, limit, -len(body) - 1)])
+            body.append(Instruction(stop_if, chunk.limit, compiled.review_request.view))
+        return Program([*body, Instruction(next_row, cursor, chunk.limit, -len(body) - 1)])
 
     def _loads(self, compiled: CompiledSample, samples: Samples) -> list[tuple[View, Array]]:
         return [
@@ -214,12 +207,7 @@ class RunLoop:
     def _result(self) -> Run:
         rows = slice(self.done)
         times = self.times if self.done == len(self.times) else self.times[rows]
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        if "step_status" in columns:
-            codes = columns["step_status"].astype(int)
-            columns["step_status"] = np.array(STATUSES, dtype=object)[codes]
-        if "slow_path" in columns:
-            columns["slow_path"] = columns["slow_path"] > 0
+        columns = self.columns.decoded(self.done)
         reference = None
         if self.comparison:
             reference = self.comparison.snapshots.as_run(times)

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from tvopt.compiler.source import Source
+from tvopt.guarantees.analysis import Analysis
+from tvopt.methods.shifting import ShiftSwitch
 from tvopt.methods.steps import Tuning
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.monitoring.diagnostics import Diagnostics
+from tvopt.monitoring.lagging import REMEDY
 from tvopt.packing import Array
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.values import Feed
@@ -22,8 +25,11 @@ from tvopt.tuning.review import Review
 
 
 class RunningDriver(Driver):
+    """Drives a running method, and keeps what must outlast a compiled sample of it."""
+
     compiled: RunningSample | None
     sample_type: type[RunningSample] = RunningSample
+    lag_remedy = REMEDY
 
     def __init__(
         self, source: Source, model: Model, inputs: Inputs, plan: Plan, start: Any
@@ -34,7 +40,8 @@ class RunningDriver(Driver):
 
     def restart(self, start: Any) -> None:
         super().restart(start)
-        self.diagnostics = Diagnostics(self.plan.analysis, self.intervenes)
+        self.diagnostics = Diagnostics(self.analysis, self.intervenes, self.lag_remedy)
+        self._shift_switch = ShiftSwitch() if self.method.shift else None
 
     @property
     def intervenes(self) -> bool:
@@ -42,8 +49,7 @@ class RunningDriver(Driver):
         return self.splitting.method.step is None
 
     def expect_reference(self, every: int) -> None:
-        self.diagnostics.lag_warning.is_muted = every > 0
-        self.diagnostics.spells.is_muted = every == 1
+        self.diagnostics.expect_reference(every)
 
     @property
     def started(self) -> RunningSample:
@@ -51,21 +57,24 @@ class RunningDriver(Driver):
         return self.compiled
 
     @property
+    def analysis(self) -> Analysis:
+        return self.plan.analysis
+
+    @property
     def state_size(self) -> int:
         return self.splitting.state_size
 
     @property
     def may_contract(self) -> bool:
-        return not self.plan.analysis.why_no_contraction
+        return not self.analysis.why_no_contraction
 
     def shared(self) -> dict[int, Any]:
         return super().shared() | {id(each): each for each in self.plan}
 
     def review(self) -> None:
         compiled = self.started
-        if compiled.review_request is not None:
-            compiled.review_request.array[0] = 0.0
-        if self.diagnostics.spells.is_under_way:  # its samples say nothing about a good step
+        compiled.clear_review_request()
+        if self.diagnostics.is_in_spell:  # its samples say nothing about a good step
             self.review_due = self.taken + 1
             return
         values = Values(self.model, compiled.theta())
@@ -76,13 +85,17 @@ class RunningDriver(Driver):
         self.review_due = self._review.due
         if tuning is compiled.tuning:
             return
-        self.diagnostics.monitor.forget_scale()
-        if not compiled.retune(tuning, position.point, values):
+        self.diagnostics.note_retuning()
+        if compiled.retune(tuning, position.point, values):
+            self.revision += 1
+        else:
             self._replace(self._compile_at(tuning, values.theta, compiled.feeds, position))
 
     def abandon_sample(self, former: CompiledSample | None) -> None:
         super().abandon_sample(former)
         self.diagnostics.abandon_sample()
+        if self._shift_switch:
+            self._shift_switch.abandon_sample()
 
     def explainer(self) -> Callable[[], Explanation]:
         compiled = self.compiled
@@ -96,14 +109,16 @@ class RunningDriver(Driver):
         tuning = self.plan.tuner.tune(values.theta)
         position = self._first_position(values)
         self._review = Review(self.plan.tuner, values.theta)
-        self.diagnostics.monitor.sizes.fit(values)
+        self.diagnostics.start(values)
         self.review_due = self._review.due
         return self._compile_at(tuning, values.theta, feeds, position)
 
     def _compile_at(
         self, tuning: Tuning, theta: Array, feeds: list[Feed], position: Position
     ) -> RunningSample:
-        return self.sample_type(self.plan, tuning, theta, feeds, position, self.diagnostics)
+        return self.sample_type(
+            self.plan, tuning, theta, feeds, position, self.diagnostics, self._shift_switch
+        )
 
     def _first_position(self, values: Values) -> Position:
         states = self.plan.tuner.states

@@ -20,12 +20,12 @@ from tvopt.methods.bounds import Ball, Box, count_activity
 from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.iteration import Operator, Outcome, iterate
 from tvopt.methods.prediction import Predictor
+from tvopt.methods.shifting import ShiftSwitch
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
 from tvopt.model.values import LARGEST, Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
-from tvopt.monitoring.monitor import void_without_solution
 from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.exact.solver import Unsolved
 from tvopt.oracles.intervals import Intervals, warn_if_positive
@@ -52,7 +52,7 @@ class Position(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """Of a sample's work. `updates` has variables, and the values that the commit gives them."""
+    """What a sample's work yields. `updates` pairs variables with what the commit gives them."""
 
     start: Vector
     outcome: Outcome
@@ -79,13 +79,18 @@ class RunningSample(CompiledSample):
         feeds: Sequence[Feed],
         position: Position,
         diagnostics: Diagnostics,
+        shift_switch: ShiftSwitch | None,
     ) -> None:
         super().__init__(plan.splitting.model, theta, feeds)
         self.splitting = plan.splitting
-        self.diagnostics = diagnostics
+        self._monitor = diagnostics.monitor
+        self._spells = diagnostics.spells
+        self._lag_warning = diagnostics.lag_warning
+        self._warn_once = diagnostics.warn_once
+        self._shift_switch = shift_switch
         self._tuner = plan.tuner
         self._states = plan.tuner.states
-        values = self._read_inputs(diagnostics.spells.suspect)
+        values = self._read_inputs(self._spells.suspect)
         stage = values.tape.iteration
         self.coefficients_move = values.moves(self.model.terms.coefficients)
         self._check_constant_constraints(values)
@@ -131,21 +136,19 @@ class RunningSample(CompiledSample):
         return self.bounds.clip_now(self.predictor.expect(1, t))
 
     def error_bound(self) -> float:
-        return np.nan if self.diagnostics.spells.is_under_way else self._contraction_bound.read()
+        return np.nan if self._spells.is_under_way else self._contraction_bound.read()
 
     @property
     def has_lost_bound(self) -> bool:
         return self._contraction_bound.is_lost
 
     def bounding(self, thorough: bool) -> list[Instruction]:
-        operands = self._bound, self._contraction_bound.bound.view, self.diagnostics.monitor.stats
-        return [
-            *self._contraction_bound.instructions(thorough),
-            Instruction(void_without_solution, *operands),
-        ]
+        bound = self._contraction_bound
+        report = self._monitor.report_bound(self._bound, bound.bound.view)
+        return [*bound.instructions(thorough), report]
 
     def prepare_for_loop(self) -> None:
-        if self.diagnostics.spells.are_cheap_to_check and "_solvability" not in vars(self):
+        if self._spells.are_cheap_to_check and "_solvability" not in vars(self):
             self._solvability.solve()
 
     def inherit(self, former: CompiledSample) -> None:
@@ -160,10 +163,7 @@ class RunningSample(CompiledSample):
         if not self._steps.change_to(tuning):
             return False
         self._contraction_bound.retune(tuning)
-        self.state.array[:], self.shadow.array[:] = self._states.encode(point, tuning, values)
-        if self.predictor:
-            self.predictor.restart(tuning.metric**-0.5)
-        self.revision += 1
+        self._move_to(point, values)
         return True
 
     def position(self, values: Values) -> Position:
@@ -180,27 +180,31 @@ class RunningSample(CompiledSample):
     def _trace_work(self, operator: Operator, values: Values) -> _Result:
         recursion, steps = operator
         model, method, stage = self.model, self.splitting.method, values.tape.iteration
-        diagnostics = self.diagnostics
-        diagnostics.spells.check_if_in_doubt(self._check_for_solution, values)
-        diagnostics.lag_warning.give_if_owed(diagnostics.monitor.stats, stage)
+        self._spells.trace_check(self._check_for_solution, values)
+        self._lag_warning.give_if_due(stage)
 
         start, shadow = self._begin(recursion, stage)
         lookahead = Lookahead(start, shadow, method.iterations, stage)
         outcome = iterate(operator, lookahead.state, lookahead.shadow, method, stage)
-        if diagnostics.guard:
-            diagnostics.guard.try_other(start, outcome.state, steps.weights, stage)
+        if self._shift_switch:
+            self._shift_switch.try_other(start, outcome.state, steps.weights, stage)
         decision = recursion.decide(outcome.state, outcome.shadow, outcome.solved)
         self.bounds = self._bounds(values)
         x = self.bounds.clip(decision.x[: model.user_size]).stored()
         last_step = outcome.before, self._reached(recursion, outcome)
         ends = outcome.state, outcome.shadow.x, x
-        diagnostics.monitor.assess(lookahead, last_step, ends, steps.weights, stage)
+        self._monitor.assess(lookahead, last_step, ends, steps.weights, stage)
 
         duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
         for each in (outcome.residual, x, duals):
             unless(skip_if_between, (each, -LARGEST, LARGEST), halt, DivergenceError, _DIVERGED)
-        self.recorded = {"start": start, "before": outcome.before, "state": outcome.state}
-        self.recorded |= {"steps": outcome.taken, "step": steps.step.stored()}
+        self.recorded = {
+            "start": start,
+            "before": outcome.before,
+            "state": outcome.state,
+            "steps": outcome.taken,
+            "step": steps.step.stored(),
+        }
         if not self.splitting.starts_from_own_shadow:
             self.recorded["shadow"] = shadow
         updates = [
@@ -216,7 +220,7 @@ class RunningSample(CompiledSample):
     def _trace_metrics(self, result: _Result, values: Values) -> None:
         objective, violation = measure(values, concatenate([result.x, result.auxiliary]))
         self._bound = View.holding(np.full(1, np.nan))
-        self.columns = {"residual": self.residual.view, **self.diagnostics.monitor.columns}
+        self.columns = {"residual": self.residual.view, **self._monitor.columns}
         self.metrics = {
             "objective": objective.view,
             "violation": violation.view,
@@ -224,16 +228,16 @@ class RunningSample(CompiledSample):
         }
 
     def _trace_commit(self, operator: Operator, result: _Result, stage: Stage) -> None:
-        diagnostics, outcome = self.diagnostics, result.outcome
+        outcome = result.outcome
         if self.predictor:
             self.clock = self.predictor.now
             self.predictor.learn(result.start, outcome.state, result.x)
-        if diagnostics.guard:
-            diagnostics.guard.commit(result.start, outcome.state, operator.steps.weights, stage)
+        if self._shift_switch:
+            self._shift_switch.commit(result.start, outcome.state, operator.steps.weights, stage)
         self._contraction_bound.trace_commit(operator, outcome)
         self.review_request = self._tuner.trace_review_request(operator, outcome, stage)
-        diagnostics.monitor.commit(result.x, self.review_request, stage)
-        diagnostics.lag_warning.commit(diagnostics.monitor.stats, stage)
+        self._monitor.commit(result.x, self.review_request, stage)
+        self._lag_warning.commit(stage)
         for target, source in result.updates:
             assign(target, source, stage)
 
@@ -247,12 +251,13 @@ class RunningSample(CompiledSample):
 
     def _begin(self, recursion: Recursion, stage: Stage) -> tuple[Vector, Vector]:
         """Traces the state from which a sample starts, and its shadow."""
-        splitting, guard, state = self.splitting, self.diagnostics.guard, self.state
+        splitting = self.splitting
+        state = self.state
         self._shadow_is_stale = Vector.variable(np.ones(1), stage)
-        if guard:
+        if self._shift_switch:
             earlier = earlier_unknowns(self.model, splitting.method.shift or {})
             shifted = self._states.shifted(recursion, state, self.shadow, earlier)
-            state = guard.choose(state, shifted, stage)
+            state = self._shift_switch.choose(state, shifted, stage)
         if self.predictor:
             state = self.predictor.follow(state)
         if state is not self.state:
@@ -272,8 +277,11 @@ class RunningSample(CompiledSample):
         return SolvabilityCheck(self._new_values())
 
     def _check_for_solution(self) -> None:
-        """During a spell the state is held back, and the first sample after it is solved."""
-        spells = self.diagnostics.spells
+        """Has the exact solver check the present sample.
+
+        During a spell the state is held back, and the first sample after it is solved.
+        """
+        spells = self._spells
         status = spells.decide(lambda: self._solvability.status(self.inputs))
         is_solvable = status not in (INFEASIBLE, UNBOUNDED)
         if not spells.intervenes or (is_solvable and not spells.is_under_way):
@@ -283,13 +291,16 @@ class RunningSample(CompiledSample):
         if is_solvable:
             with suppress(Unsolved):
                 point, _ = self._states.fixed_point(values)
-            self.diagnostics.monitor.forget_scale()
-            if self.diagnostics.guard:
-                self.diagnostics.guard.pause()
+            self._monitor.forget_scale()
+            if self._shift_switch:
+                self._shift_switch.pause()
         else:
             point = spells.hold(status, point)
-        self.state.array[:], self.shadow.array[:] = self._states.encode(point, self.tuning, values)
+        self._move_to(point, values)
         self._shadow_is_stale.array[0] = 1.0
+
+    def _move_to(self, point: Point, values: Values) -> None:
+        self.state.array[:], self.shadow.array[:] = self._states.encode(point, self.tuning, values)
         if self.predictor:
             self.predictor.restart(self.tuning.metric**-0.5)
 
@@ -297,14 +308,13 @@ class RunningSample(CompiledSample):
         self, recursion: Recursion, outcome: Outcome, values: Values
     ) -> Iterator[tuple[Vector, Vector]]:
         """Traces the count of samples for which the bounding set has been active."""
-        splitting, stage, warn_once = (
-            self.splitting,
-            values.tape.iteration,
-            self.diagnostics.warn_once,
-        )
-        if isinstance(splitting.method.bound, Ball | Box):
-            streak, name = Vector.variable(np.zeros(1), stage), splitting.state_name
-            yield streak, count_activity(streak, outcome.image, outcome.state, name, warn_once)
+        if isinstance(self.splitting.method.bound, Ball | Box):
+            streak = Vector.variable(np.zeros(1), values.tape.iteration)
+            name = self.splitting.state_name
+            yield (
+                streak,
+                count_activity(streak, outcome.image, outcome.state, name, self._warn_once),
+            )
 
     def _bounds(self, values: Values) -> Intervals:
         model = values.model

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.engine.control import Halt
 from tvopt.errors import MethodError
-from tvopt.model.values import Values, WarnOnce
+from tvopt.model.values import WarnOnce
 from tvopt.packing import Array
 from tvopt.results.lookup import find_variable
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times, seconds
 from tvopt.tracking.compiled_function import as_vector
+from tvopt.tracking.halts import check_derived
 from tvopt.tracking.split_programs import SplitPrograms
 
 _NUMBERS = float, int, np.floating, np.integer
@@ -98,8 +98,5 @@ def split_at(inputs: Inputs, t: Any) -> Split:
         raise samples.error
     model = inputs.model
     theta = model.slots.complete(inputs.theta_at(samples, 0, t, inputs.theta))
-    try:
-        Values(model, theta).check_constants()
-    except Halt as halt:
-        raise halt.kind(f"At t = {t}, {halt.message}") from None
+    check_derived(model, theta, t)
     return Split(SplitPrograms(model, theta, warn_once=WarnOnce()), np.zeros(0), seconds(t))
