@@ -41,7 +41,8 @@ class ADMMAnalysis(PenaltyAnalysis):
 
     @property
     def sides(self) -> tuple[Side, Side]:
-        blocks, users = self.splitting.blocks, np.arange(self.model.user_size)
+        blocks = self.splitting.blocks
+        users = np.arange(self.model.user_size)
         reads_x = self.method.bound is not None and blocks.copied is not None
         reported = np.isin(np.arange(blocks.size), users if reads_x else blocks.source[users])
         in_x, in_z = np.split(reported, [blocks.x_size])
@@ -87,7 +88,8 @@ class ADMMAnalysis(PenaltyAnalysis):
         if not isinstance(recursion, TextbookRecursion):
             super().trace_last_step(out, operator, outcome, stage)
             return
-        z_size, held = recursion.blocks.z_size, outcome.shadow_before
+        z_size = recursion.blocks.z_size
+        held = outcome.shadow_before
         Bz = held[z_size:] if recursion.B.is_constant else recursion.B @ held[:z_size]
         path = outcome.before, outcome.state, Bz, outcome.shadow.x[z_size:]
         stage.emit(_mismatches, out, *path, steps.step, steps.relaxation)
@@ -136,11 +138,12 @@ def _mismatches(
     out: Floats, y: Floats, next_y: Floats, Bz: Floats, next_Bz: Floats, step: float, gamma: float
 ) -> None:
     """With the relaxation γ, the two reflections together contract by 1 − 2(1 − L)/γ."""
-    moved, in_v = 0.0, 0.0
+    moved = in_v = 0.0
     for i in range(len(y)):
         moved += (next_y[i] - y[i]) ** 2
         in_v += (next_y[i] - y[i] + 2 * step * (next_Bz[i] - Bz[i])) ** 2
-    in_y, in_v = (2 / gamma - 1) * math.sqrt(moved), math.sqrt(in_v)
+    in_y = (2 / gamma - 1) * math.sqrt(moved)
+    in_v = math.sqrt(in_v)
     out[0], out[1], out[2] = (in_y + in_v) * gamma / 2, in_v, 0.0
 
 

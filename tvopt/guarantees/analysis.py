@@ -19,13 +19,16 @@ from tvopt.packing import Array
 from tvopt.tuning.gradient_steps import GradientSteps
 from tvopt.tuning.tuner import Tuner
 
-# On a curved cone, an interior point is off by up to the square root of its duality gap.
-_ROUNDING, _QP_ACCURACY, _CONE_ACCURACY = 1e-14, 1e-6, 3e-4
+# The relative error of a step: in closed form, with an inner QP, and with an inner cone program.
+_ROUNDING = 1e-14
+_QP_ACCURACY = 1e-6
+_CONE_ACCURACY = 3e-4  # an interior point is off by up to the square root of its duality gap
+
 _MAKE_A_QP = fn.ABS, fn.BALL1, fn.HINGE, fn.HUBER, fn.MAX, fn.NONPOS, fn.NORM_INF, fn.TV, fn.ZERO
 
 
 class Analysis:
-    """This one knows nothing. A method with guarantees has a subclass.
+    """The guarantees of a method. This base class has none; an analysed method has a subclass.
 
     Attributes:
         is_averaged: Whether T is an averaged operator, which all the theorems need.
@@ -103,7 +106,7 @@ def _step_lengths(
     out: Floats, before: Floats, image: Floats, state: Floats, weights: Floats
 ) -> None:
     """Banach's bound for the step to `image`, which a bounding set then moved to `state`."""
-    moved, clipped = 0.0, 0.0
+    moved = clipped = 0.0
     for i in range(len(state)):
         moved += weights[i] * (image[i] - before[i]) ** 2
         clipped += weights[i] * (state[i] - image[i]) ** 2

@@ -29,7 +29,12 @@ class _NoCertificate(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Certifier:
-    """`exact` and `error` are the reference's decisions and the run's distances to them."""
+    """All that the certificate of a run is made from. Calling it makes the certificate.
+
+    Attributes:
+        standing, samples: θ as the run began, and the signals' values, chunk by chunk.
+        exact, error: The reference's decisions, and the run's distances to them.
+    """
 
     analysis: Analysis
     inputs: Inputs
@@ -47,7 +52,8 @@ class Certifier:
             return Certificate(Facts(None, str(reason)), self.times, {})
 
     def _measure(self) -> dict[range, Measurements]:
-        count, thetas = len(self.times), self._thetas()
+        count = len(self.times)
+        thetas = self._thetas()
         if not self.analysis.is_averaged:
             raise _NoCertificate(
                 "The theorems need an averaged operator, and this one is not analysed."
@@ -59,7 +65,9 @@ class Certifier:
         found = {}
         with progress_bar(count, None, "sample") as advance:
             for segment, stop in zip(segments, stops, strict=True):
-                rows, data, k = range(segment.first, stop), [], segment.first
+                rows = range(segment.first, stop)
+                data = []
+                k = segment.first
                 try:
                     replay = Replay(self.analysis, segment)
                     for k in rows:
@@ -101,11 +109,10 @@ class Certifier:
         with np.errstate(divide="ignore", invalid="ignore"):
             periods = np.abs(np.diff(self.times[longest.start : longest.stop].seconds))
             speeds = (drifts[1:] / periods)[periods > 0]
+        reason = "Every step is a contraction." if contracts else why_not_contracting(self.analysis)
         facts = Facts(
             kind="contraction" if contracts else "averaged",
-            reason="Every step is a contraction."
-            if contracts
-            else why_not_contracting(self.analysis),
+            reason=reason,
             state=splitting.state_name,
             rate=float((data.rate**data.steps).max()) if contracts else None,
             drift=float(drifts.max()),

@@ -20,7 +20,12 @@ from tvopt.model.values import Values
 
 
 class ContractionBound:
-    """`bound` is NaN where there is none. `state` and `x` are the tracker's, as last committed."""
+    """Bounds ‖x − x*‖ at the last sample. `state` and `x` are the tracker's, as last committed.
+
+    Attributes:
+        bound: NaN where there is none.
+        is_lost: Whether a failed step overwrote the coefficients before the bound was read.
+    """
 
     def __init__(
         self, analysis: Analysis, values: Values, steps: Steps, state: Vector, x: Vector
@@ -64,7 +69,8 @@ class ContractionBound:
         """Goes on in another norm. It still answers for the last sample in the former one."""
         if self._is_unread:
             former = copy.copy(self)
-            former._programs, former._former = {}, None
+            former._programs = {}
+            former._former = None
             former.bound, former._lengths, former._state = (
                 Vector.variable(each.array, self._tape.iteration)
                 for each in (self.bound, self._lengths, self._state)
@@ -87,7 +93,9 @@ class ContractionBound:
         return not math.isnan(self._lengths.array[0])
 
     def _settle(self, bound: float) -> None:
-        self.bound.array[0], self._lengths.array[0], self._former = bound, math.nan, None
+        self.bound.array[0] = bound
+        self._lengths.array[0] = math.nan
+        self._former = None
         self.is_lost = False
 
     def _program(self, thorough: bool) -> Program:
@@ -115,12 +123,13 @@ def _bound_error(
     weights: Floats,
     accuracy: float,
 ) -> None:
-    state_size, x_size = 0.0, 0.0
+    state_size = x_size = 0.0
     for i in range(len(state)):
         state_size += weights[i] * state[i] ** 2
     for i in range(len(x)):
         x_size += x[i] ** 2
     distance = (lengths[0] + accuracy * (lengths[0] + math.sqrt(state_size))) / (1 - rate)
-    earlier, later = before * (distance + lengths[1]), after * (distance + lengths[2])
+    earlier = before * (distance + lengths[1])
+    later = after * (distance + lengths[2])
     bound = math.sqrt(earlier**2 + later**2) + accuracy * math.sqrt(x_size)
     out[0] = bound if rate < SLOWEST and bound < math.inf else math.nan

@@ -30,8 +30,9 @@ class Subgradients(NamedTuple):
 
 
 class DenseForm:
-    """The unknowns are the form's over `scale`, and the rows of the intervals have length 1.
+    """A `StandardForm` as dense arrays.
 
+    The unknowns are the form's over `scale`, and the rows of the intervals have length 1.
     `read_matrices` and `read_vectors` take the numbers that the form's program has computed.
 
     Attributes:
@@ -41,8 +42,11 @@ class DenseForm:
     """
 
     def __init__(self, form: StandardForm, scale: Array, user_size: int) -> None:
-        self._form, self._scale, self.user_scale = form, scale, scale[:user_size]
-        self.equalities, self.curved = form.equalities, form.curved
+        self._form = form
+        self._scale = scale
+        self.user_scale = scale[:user_size]
+        self.equalities = form.equalities
+        self.curved = form.curved
         self.P = self.A = np.zeros((0, 0))
         self._held: LeastSquares | None = None
         self._held_rows = np.zeros(0)
@@ -52,17 +56,23 @@ class DenseForm:
         return self.lower, self.upper, self.below, self.above
 
     def read_matrices(self) -> None:
-        form, scale, count = self._form, self._scale, self.equalities.stop
-        hessian, root = form.hessian, _dense(form.hessian.root)
+        form = self._form
+        scale = self._scale
+        count = self.equalities.stop
+        hessian = form.hessian
+        root = _dense(form.hessian.root)
         P = np.diag(hessian.diagonal.array) + _dense(hessian.explicit) + root.T @ root
-        P, A = scale[:, None] * P * scale, _dense(form.A) * scale
+        P = scale[:, None] * P * scale
+        A = _dense(form.A) * scale
         lengths = np.linalg.norm(A, axis=1)
         self._lengths = np.where(lengths > 0, lengths, 1.0)
         A[: form.intervals] /= self._lengths[: form.intervals, None]
 
         if not (np.array_equal(P, self.P) and np.array_equal(A[:count], self.A[:count])):
-            self.subspace, self._held = Subspace(P, A[:count]), None
-            users, curved = slice(len(self.user_scale)), self.subspace.curved
+            self.subspace = Subspace(P, A[:count])
+            self._held = None
+            users = slice(len(self.user_scale))
+            curved = self.subspace.curved
             self.is_strongly_convex = np.linalg.norm(self.subspace.flat[users]) <= _UNMOVED
             self.full_gain = float(np.linalg.norm(curved, axis=0).max(initial=0.0))
             moves = self.user_scale[:, None] * curved[users]
@@ -70,8 +80,10 @@ class DenseForm:
         self.P, self.A = P, A
 
     def read_vectors(self) -> None:
-        form, lengths = self._form, self._lengths[: self._form.intervals]
-        self.q, self.b = self._scale * form.slope.array, form.b.array
+        form = self._form
+        lengths = self._lengths[: self._form.intervals]
+        self.q = self._scale * form.slope.array
+        self.b = form.b.array
         self.lower, self.upper = form.lower.array / lengths, form.upper.array / lengths
         self.below, self.above = form.below.array * lengths, form.above.array * lengths
 
@@ -82,16 +94,22 @@ class DenseForm:
     def along_equalities(self, rows: Array) -> LeastSquares:
         """For these rows, in the subspace's basis. They are often those of the last sample."""
         if self._held is None or not np.array_equal(rows, self._held_rows):
-            self._held, self._held_rows = LeastSquares(rows @ self.subspace.basis), rows
+            self._held = LeastSquares(rows @ self.subspace.basis)
+            self._held_rows = rows
         return self._held
 
     def subgradients(self, x: Array, y: Array) -> Subgradients:
         """Near (Ax + b, y). A prox gives a pair that is exact."""
-        u, y, count = self.A @ x + self.b, y.copy(), self._form.intervals
+        u = self.A @ x + self.b
+        y = y.copy()
+        count = self._form.intervals
         y[:count] = np.clip(y[:count], self.below, self.above)
-        active_sets, is_zero = [], np.zeros(len(y), dtype=bool)
+        active_sets = []
+        is_zero = np.zeros(len(y), dtype=bool)
         for part in self.curved:
-            term, rows, function = part.term, part.rows, part.term.function
+            term = part.term
+            rows = part.rows
+            function = part.term.function
             assert function.prox is not None
             steps = np.maximum.reduceat(self._lengths[rows], term.starts[:-1]) ** 2
             v = u[rows] + steps[term.groups] * y[rows]
@@ -113,12 +131,15 @@ class DenseForm:
         """The ε of y in the curved rows, which have that `rounding`, within `uncertainty` of x."""
         row_error = rounding + uncertainty * self._lengths
         u, y, _, is_zero = subgradients
-        s, total = np.where(is_zero, 0.0, self.A @ x + self.b), 0.0
+        s = np.where(is_zero, 0.0, self.A @ x + self.b)
+        total = 0.0
         for part in self.curved:
-            rows, at_s = part.rows, _values(part, s)
+            rows = part.rows
+            at_s = _values(part, s)
             total += y[rows] @ (u[rows] - s[rows]) + 2 * abs(y[rows]) @ row_error[rows]
             if not part.term.function.is_set:
-                at_u, weight = _values(part, u), part.weight.array
+                at_u = _values(part, u)
+                weight = part.weight.array
                 total += weight @ (at_s - at_u + ROUNDING * abs(at_u))
             elif at_s.any():
                 return np.inf

@@ -29,11 +29,9 @@ _SOLVED_BOUND = (
 
 def why_not_contracting(analysis: Analysis) -> str:
     needed = f"A step is known to contract only if {analysis.contracts_if}"
-    return (
-        f"{needed}. Here, {analysis.why_no_contraction}."
-        if analysis.why_no_contraction
-        else f"{needed}."
-    )
+    if analysis.why_no_contraction:
+        return f"{needed}. Here, {analysis.why_no_contraction}."
+    return f"{needed}."
 
 
 def describe_guarantees(
@@ -97,7 +95,8 @@ def _constants(
 
 
 def _rate(rate: float, analysis: Analysis) -> str:
-    method, text = analysis.method, rate_text(rate)
+    method = analysis.method
+    text = rate_text(rate)
     if method.iterations == 1 or method.tol is not None:
         return text
     return f"{text}, or {rate**method.iterations:.4g} a sample"
@@ -120,7 +119,8 @@ def _safe_steps(analysis: Analysis, values: Values | None, when: str) -> str:
         return "any λ > 0"
     share = min(1.0, 2 - (analysis.method.relaxation or 1.0))
     limit = analysis.tuner.step_limit + ("" if share == 1 else " · (2 − relaxation)")
-    tuned = ", for a `step=` of your own; tuned steps are safe" * (analysis.method.step is None)
+    is_tuned = analysis.method.step is None
+    tuned = ", for a `step=` of your own; tuned steps are safe" if is_tuned else ""
     if values is None:
         return f"0 < λ < {limit}, checked at each sample{tuned}"
     longest = share * analysis.tuner.longest_step(values)

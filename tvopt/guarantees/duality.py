@@ -28,7 +28,7 @@ _MOST_ROUNDS = 8  # of adding rows that turn out to be at a limit
 
 
 class SolutionBall(NamedTuple):
-    """It holds the user's unknowns of the minimizer, in the user's units."""
+    """A ball that is proven to hold the user's unknowns of the minimizer, in the user's units."""
 
     centre: Array
     radius: float
@@ -44,7 +44,7 @@ EVERYWHERE = SolutionBall(np.zeros(1), math.inf)  # where nothing could be prove
 
 
 class _Rows(NamedTuple):
-    """`matrix @ x = levels`. Each one's multiplier may change by less than its `margin`."""
+    """Active rows, `matrix @ x = levels`. A multiplier may change by less than its `margin`."""
 
     matrix: Array
     levels: Array
@@ -52,8 +52,9 @@ class _Rows(NamedTuple):
 
 
 class _Projection(NamedTuple):
-    """Within `uncertainty` of x is a point that meets the `rows` exactly, and all other limits.
+    """A solver's x, moved onto the active limits.
 
+    Within `uncertainty` of it is a point that meets the `rows` exactly, and all other limits.
     `gap` is what the kinks add to ε there.
     """
 
@@ -64,7 +65,7 @@ class _Projection(NamedTuple):
 
 
 def ball_around_minimizer(form: DenseForm, x: Array, y: Array) -> SolutionBall:
-    """x and y are in the solver's units, and may be anything."""
+    """The ball that x and y prove. Both are in the solver's units, and may be anything."""
     x, y = form.rescale(x, y)
     if not (np.isfinite(x).all() and np.isfinite(y).all() and (form.lower <= form.upper).all()):
         return EVERYWHERE
@@ -96,8 +97,10 @@ def _project(
     form: DenseForm, x: Array, subgradients: Subgradients, depth: float, holds_kinks: bool
 ) -> _Projection | None:
     """Moves x onto the equalities, and then along them to where y is a subgradient."""
-    subspace, count = form.subspace, form.equalities.stop
-    E, levels = form.A[:count], form.lower[:count]
+    subspace = form.subspace
+    count = form.equalities.stop
+    E = form.A[:count]
+    levels = form.lower[:count]
     step, off_equalities = subspace.equalities.solve(levels - E @ x, _rounding(E, x, levels))
     x = x + step
 
@@ -105,14 +108,16 @@ def _project(
     low, high, margin, slope_jump = _conditions(form, subgradients.y)
     is_strict = holds_kinks | np.isinf(slope_jump)
     faces = _faces(form, x, subgradients, depth)
-    is_held, nearest = is_strict & (low == high), low
+    is_held = is_strict & (low == high)
+    nearest = low
     for _ in range(_MOST_ROUNDS):
         held = _Rows(A[is_held], nearest[is_held], margin[is_held])
         rows = _Rows(*map(np.concatenate, zip(held, faces, strict=True)))
         rounding = _rounding(rows.matrix, x, rows.levels) + off_equalities
         system = form.along_equalities(rows.matrix)
         step, off_rows = system.solve(rows.levels - rows.matrix @ x, rounding)
-        moved, uncertainty = x + subspace.basis @ step, off_equalities + off_rows
+        moved = x + subspace.basis @ step
+        uncertainty = off_equalities + off_rows
         if not uncertainty < math.inf:
             return None
         s = A @ moved
@@ -134,8 +139,8 @@ def _conditions(form: DenseForm, y: Array) -> tuple[Array, Array, Array, Array]:
     """
     rows = slice(form.equalities.stop, len(form.lower))
     y, lower, upper, below, above = (each[rows] for each in (y, *form.intervals))
-    low = np.where(y == below, -np.inf, np.where(y > 0, upper, lower))
-    high = np.where(y == above, np.inf, np.where(y < 0, lower, upper))
+    low = np.select([y == below, y > 0], [-np.inf, upper], lower)
+    high = np.select([y == above, y < 0], [np.inf, lower], upper)
     margin = np.minimum(np.minimum(y - below, above - y), np.where(lower < upper, abs(y), np.inf))
     return low, high, margin, above - below
 
@@ -154,13 +159,15 @@ def _faces(form: DenseForm, x: Array, subgradients: Subgradients, depth: float) 
 
 
 def _slope(form: DenseForm, projection: _Projection, y: Array) -> float:
-    """At least ‖Zᵀr‖ at the exact projection point, once r has no part in the flat directions."""
-    subspace, x = form.subspace, projection.x
+    """At least ‖Zᵀr‖ at the exact projection, once r has no part in the flat directions."""
+    subspace = form.subspace
+    x = projection.x
     residual = form.P @ x + form.q + form.A.T @ y
     rounding = float(np.linalg.norm(_rounding(form.P, x, form.q) + _rounding(form.A.T, y, 0.0)))
     if subspace.flat.shape[1]:
         has_margin = projection.rows.margin > 0
-        normals, margin = projection.rows.matrix[has_margin].T, projection.rows.margin[has_margin]
+        normals = projection.rows.matrix[has_margin].T
+        margin = projection.rows.margin[has_margin]
         change, uncertainty = LeastSquares(subspace.flat.T @ normals).solve(
             -subspace.flat.T @ residual, rounding
         )

@@ -34,7 +34,8 @@ class DualityBound:
     """Finds a small ball around each sample's minimizer. Nothing is traced until it is asked."""
 
     def __init__(self, model: Model, moving: Iterable[Field]) -> None:
-        self._model, self._may_exist = model, may_be_bounded(model)
+        self._model = model
+        self._may_exist = may_be_bounded(model)
         self._moving = {field.key: field for field in moving}
         self._trace: _Trace | None = None
         self._last: tuple[Array, SolutionBall] | None = None
@@ -52,7 +53,8 @@ class DualityBound:
             for field in model.parameters:
                 is_fixed = field.key not in self._moving
                 if is_fixed and not np.array_equal(theta[field.span], compiled[field.span]):
-                    self._trace, self._moving[field.key] = None, field
+                    self._trace = None
+                    self._moving[field.key] = field
         if self._trace is None:
             self._trace = _Trace(model, model.slots.complete(theta), self._moving.values())
         self._last = parameters, self._trace.ball(theta)
@@ -77,7 +79,8 @@ class _Trace:
         terms = Terms([*model.terms.with_unknowns(), Term.of(ZERO, form.rows)])
         scale = stiffness(terms, form.size, Values(model, theta)) ** -0.5
         self._form = DenseForm(form, scale, model.user_size)
-        self._matrices_move, self._has_matrices = form.matrices_move, False
+        self._matrices_move = form.matrices_move
+        self._has_matrices = False
 
     def ball(self, theta: Array) -> SolutionBall:
         self._values.write(theta)

@@ -23,7 +23,7 @@ _ROUNDING = 1e-14
 class Measurements(NamedTuple):
     """What the theorems need of one sample or, as arrays, of many. ŝ is the fixed point found."""
 
-    steps: Any
+    steps: Any  # how many were taken
     step: Any  # λ
     relative_step: Any  # λM
     rate: Any  # L of one step
@@ -37,7 +37,7 @@ class Measurements(NamedTuple):
     excluded: Any  # how far the bounding set moves T(ŝ), relative to its size
     size: Any  # the larger norm of the state and ŝ
     disagreement: Any  # between the decision at ŝ and the reference's
-    gap: Any
+    gap: Any  # the decision's cost above the least
     gap_before: Any  # of the decision held as the sample arrives; NaN if that is infeasible
 
 
@@ -61,21 +61,24 @@ class Replay:
         self._former: tuple[Array, Array] | None = None
 
     def measure(self, theta: Array, recorded: dict[str, Array], reference: Array) -> Measurements:
-        """The next sample, given its row of the history and the reference's decision."""
+        """Measures the next sample, given its row of the history and the reference's decision."""
         fixed = self._find_fixed_point(theta)
         for name, variable in self._given.items():
             variable.array[:] = (recorded | {"fixed": fixed})[name]
         self._stepping.run()
         relative_step, rate, before, after, staleness, *costs = (n.array[0] for n in self._numbers)
-        start, state, image, moved = recorded["start"], recorded["state"], *self._images
+        start, state = recorded["start"], recorded["state"]
+        image, moved = self._images
 
-        drift, norm = 0.0, self._norm
+        drift = 0.0
+        norm = self._norm
         if self._former is not None:
             drift = norm(fixed - self._former[0] - (start - self._former[1]))
         self._former = fixed, state
         size = max(norm(state), norm(fixed))
         relaxation = self.segment.tuning.relaxation
-        x, accuracy = self._decision.array, self.analysis.accuracy
+        x = self._decision.array
+        accuracy = self.analysis.accuracy
         rounding = _ROUNDING * max(size, norm(start))
         inaccuracy = accuracy * np.linalg.norm(x) + (
             after / self._unit * rounding if rate < 1 else 0
@@ -102,7 +105,8 @@ class Replay:
         )
 
     def _trace(self, values: Values) -> None:
-        analysis, splitting = self.analysis, self.analysis.splitting
+        analysis = self.analysis
+        splitting = self.analysis.splitting
         tuning = self.segment.tuning
         stage = values.tape.iteration
         size = splitting.state_size

@@ -31,8 +31,10 @@ class PrimalAnalysis(Analysis):
         self, values: Values, steps: Steps, tuning: Tuning, thorough: bool
     ) -> Contraction:
         assert isinstance(steps, GradientSteps)
-        step, f = steps.step, steps.curvature  # which has slack if a tuned step moves
-        size, scale = self.splitting.state_size, np.sqrt(tuning.metric)
+        step = steps.step
+        f = steps.curvature  # which has slack if a tuned step moves
+        size = self.splitting.state_size
+        scale = np.sqrt(tuning.metric)
         if thorough and tuning.step is None and not step.is_constant:
             f = smooth_spectrum(Smooth(self.splitting.f, size, values), scale, thorough)
         quadratics = self.splitting.g.terms.where(is_quadratic).split_on(self.model.auxiliary)[1]

@@ -23,7 +23,7 @@ class Segment(NamedTuple):
 
 
 class StateHistory:
-    """`tables` has a row a sample for each vector that was followed."""
+    """The recorded states of a run. `tables` has a row a sample for each followed vector."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -38,7 +38,8 @@ class StateHistory:
         if not self.segments or self.segments[-1].tuning is not segment.tuning:
             self.segments.append(segment)
 
-        instructions, owners = [], dict[int, str]()
+        instructions = []
+        owners = dict[int, str]()
         for name, vector in vectors.items():
             owner = owners.setdefault(id(vector), name)
             if owner != name:

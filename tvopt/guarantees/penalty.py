@@ -53,11 +53,13 @@ def _mismatch_at_fallback(
     """
     in_point = in_slope = size = 0.0
     for i in range(len(state)):
-        moved, dual_moved = next_state[i] - state[i], next_dual[i] - dual[i]
+        moved = next_state[i] - state[i]
+        dual_moved = next_dual[i] - dual[i]
         in_point += weights[i] * (moved / relaxation - (moved - dual_moved)) ** 2
         in_slope += weights[i] * (moved / relaxation - dual_moved) ** 2
         size += weights[i] * (state[i] ** 2 + next_state[i] ** 2)
     rounding = _ROUNDING * math.sqrt(size)
-    in_point, in_slope = math.sqrt(in_point) + rounding, math.sqrt(in_slope) + rounding
+    in_point = math.sqrt(in_point) + rounding
+    in_slope = math.sqrt(in_slope) + rounding
     total = in_point * to_fallback + in_slope if exponent > 0 else in_point + in_slope * to_fallback
     out[0], out[1], out[2] = total, total, 0.0

@@ -20,8 +20,9 @@ from tvopt.packing import Array
 # Nearer 1 than this, a contraction cannot be told from rounding.
 SLOWEST = 1 - 1e-11
 
-# The largest constant matrices that are decomposed when nobody has asked for thoroughness.
-_AFFORDABLE, _LARGEST_DENSE = 500, 2500
+# The largest constant matrices that are decomposed: by default, and for a `thorough` answer.
+_AFFORDABLE = 500
+_LARGEST_DENSE = 2500
 
 
 def _formula(function: F) -> F:
@@ -30,8 +31,9 @@ def _formula(function: F) -> F:
 
 
 class Contraction(NamedTuple):
-    """A relaxed step multiplies the state's distance to a fixed point by at most `rate`.
+    """The constants of a contraction.
 
+    A relaxed step multiplies the state's distance to a fixed point by at most `rate`.
     With d and d⁺ those distances before and after it, ‖x − x*‖² ≤ (before·d)² + (after·d⁺)².
     """
 
@@ -112,8 +114,9 @@ def smooth_spectrum(f: Smooth, scale: Array, thorough: bool) -> Curvature:
 
 
 def image_of(A: Matrix, scale: Array, metric: Array, thorough: bool) -> tuple[Array, float] | None:
-    """A basis of the image of that Ã, and its least nonzero σ²; None if they cost too much."""
-    shape, limit = (A.shape[0], len(scale)), _LARGEST_DENSE if thorough else _AFFORDABLE / 2
+    """A basis of the scaled A's image, and its least nonzero σ²; None if they cost too much."""
+    shape = (A.shape[0], len(scale))
+    limit = _LARGEST_DENSE if thorough else _AFFORDABLE / 2
     if not A.is_constant or math.prod(shape) > limit**2:
         return None
     scaled = np.sqrt(metric)[:, None] * A.numbers().toarray()[:, : len(scale)] * scale

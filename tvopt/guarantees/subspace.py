@@ -10,12 +10,13 @@ _FLAT = 1e-11  # an eigenvalue, beside the greatest
 
 
 class LeastSquares:
-    """For rows no longer than 1. Those that are dependent up to rounding count as dependent."""
+    """Least squares, for rows no longer than 1, which may be dependent up to rounding."""
 
     def __init__(self, matrix: Array) -> None:
         left, sigma, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
         rank = int((sigma > _DEPENDENT).sum())
-        self.matrix, self.null_space = matrix, right[rank:].T
+        self.matrix = matrix
+        self.null_space = right[rank:].T
         self._inverse = (right[:rank].T / sigma[:rank]) @ left[:, :rank].T
         self._gain = 1 / sigma[rank - 1] if rank else 0.0
 

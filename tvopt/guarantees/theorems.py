@@ -27,7 +27,8 @@ def contraction_drift(data: Measurements) -> Array:
 
 def tracking(data: Measurements) -> Claim:
     """Theorem 3.1b, for the operator that all the steps of a sample make together."""
-    rates, drift = data.rate**data.steps, contraction_drift(data).max()
+    rates = data.rate**data.steps
+    drift = contraction_drift(data).max()
     distance = data.distance_before[0] + data.shadow_error[0] + data.defect[0]
     bound = bounds.tracking_bound(len(rates), distance=distance, drift=drift, rate=rates)
     return Claim(data.distance_before, bound, bounds.tracking_floor(drift=drift, rate=rates.max()))
@@ -35,7 +36,8 @@ def tracking(data: Measurements) -> Claim:
 
 def decision(data: Measurements, state: Claim, error: Array) -> Claim:
     """The tracking bound carried through a sample's steps, and then from the state to x."""
-    rate, earlier = data.rate, data.steps - 1
+    rate = data.rate
+    earlier = data.steps - 1
     share = data.gain * rate**earlier
     defects = data.gain * data.defect * (1 + _geometric_sum(rate, earlier))
     noise = defects + np.nan_to_num(data.disagreement)
@@ -46,13 +48,17 @@ class Averaged:
     """The results for operators that are α-averaged, each with its own α."""
 
     def __init__(self, data: Measurements, alpha: Array) -> None:
-        self.data, self.count, self.weight = data, len(alpha), (1 - alpha) / alpha
-        self.distance, self.drift = data.distance_before[0], data.drift.max()
+        self.data = data
+        self.count = len(alpha)
+        self.weight = (1 - alpha) / alpha
+        self.distance = data.distance_before[0]
+        self.drift = data.drift.max()
         self.radius = data.size.max()
         self._mean_residual = _running_mean(self.weight * data.residual**2)
 
         # What the defect and a stale shadow can add to the fall in squared distance.
-        steps, defect = data.steps, data.defect
+        steps = data.steps
+        defect = data.defect
         furthest = data.distance_before + steps * defect
         by_defect = 2 * steps * defect * (3 * furthest + self.weight * defect)
         extent = data.distance_after + 2 * steps * self.weight * data.residual
@@ -74,7 +80,8 @@ class Averaged:
 
     def objective(self) -> Claim:
         """Proposition 3: the cost falls with the squared distance, in every step of a sample."""
-        data, descent = self.data, self.mean_residual()
+        data = self.data
+        descent = self.mean_residual()
         factor = bounds.cost_per_descent(data.step, data.relative_step).max()
         change = (data.gap_before[1:] - data.gap[:-1]).max(initial=0.0)
         measured = np.r_[np.nan, _running_mean(data.gap_before[1:])]

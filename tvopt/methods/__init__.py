@@ -1,1 +1,1 @@
-"""The six running methods: a file each, with its options, its split and its recursion."""
+"""The methods: a file each, with its options and, for a running one, its split and recursion."""

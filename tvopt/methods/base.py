@@ -41,11 +41,14 @@ class Recursion(ABC):
         return solved
 
     def shadow(self, state: Vector) -> Solution:
+        """The prox of g at the state, for a method that has one."""
         return Solution(Vector.zeros(0))
 
     def resume(self, state: Vector, shadow: Vector) -> tuple[Vector, Vector]:
         """Where a sample starts, given where the last one ended."""
-        return state, self.shadow(state).x if self.shadow_moves else shadow
+        if self.shadow_moves:
+            shadow = self.shadow(state).x
+        return state, shadow
 
     def confine(self, state: Vector, method: StepOptions) -> Vector:
         """The projection onto the bounding set."""

@@ -25,7 +25,10 @@ from tvopt.packing import Array
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """`coupling` is Ax + Bz − c, over x followed by z. Unknown j of the model is `source[j]`."""
+    """The two blocks of ADMM, and the equalities that join them.
+
+    `coupling` is Ax + Bz − c, over x followed by z. Unknown j of the model is entry `source[j]`.
+    """
 
     f: Terms
     g: Terms
@@ -53,7 +56,8 @@ class Blocks:
 
     def unknowns(self, x: Vector, z: Vector) -> Vector:
         # Picked before they are joined, so that what nobody reads is never computed.
-        in_x, size = self.source < self.x_size, len(self.source)
+        in_x = self.source < self.x_size
+        size = len(self.source)
         from_x = x[self.source[in_x]].scattered(np.flatnonzero(in_x), size)
         return from_x + z[self.source[~in_x] - self.x_size].scattered(np.flatnonzero(~in_x), size)
 
@@ -85,9 +89,8 @@ def compiler_blocks(model: Model) -> Blocks:
 
     rows = Affine.stack([Affine.unknowns(np.flatnonzero(copied)), split.rows])
     z = Affine.unknowns(model.size + np.arange(rows.size))
-    g = split.direct.restricted(copied) + split.lifted.renumbered(
-        count + np.arange(split.rows.size)
-    )
+    lifted = split.lifted.renumbered(count + np.arange(split.rows.size))
+    g = split.direct.restricted(copied) + lifted
     source = np.arange(model.size)
     source[copied] = model.size + np.arange(count)
     return Blocks(split.f, g, model.size, rows.size, Term.of(ZERO, rows - z), source, copied)

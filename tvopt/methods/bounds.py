@@ -84,7 +84,8 @@ def count_activity(
 
 @kernel
 def _extend_streak(out: Floats, streak: float, image: Floats, state: Floats) -> None:
-    cut, size = 0.0, 0.0
+    cut = size = 0.0
     for i in range(len(state)):
-        cut, size = max(cut, abs(image[i] - state[i])), max(size, abs(state[i]))
+        cut = max(cut, abs(image[i] - state[i]))
+        size = max(size, abs(state[i]))
     out[0] = streak + 1 if cut > 1e-9 * size else 0.0

@@ -85,7 +85,9 @@ def _single_entries(term: Term) -> Any:
 
 def _lift(terms: Terms) -> tuple[Affine, Terms]:
     """Gives each term unknowns of its own. Parallel inequalities share one."""
-    rows, lifted, size = [], [], 0
+    rows = []
+    lifted = []
+    size = 0
     for term in terms:
         if term.function == NONPOS:
             leaders, labels, factors = directions(term.argument)

@@ -63,7 +63,8 @@ class DualSplitting(Splitting):
         joined = Term.join([replace(term, function=ZERO) for term in self.dualized])
         order = np.argsort(joined.origins, kind="stable")
         kinds = [np.full(term.count, term.function == NONPOS) for term in self.dualized]
-        self.rows, self.is_inequality = joined[order], np.concatenate(kinds)[order]
+        self.rows = joined[order]
+        self.is_inequality = np.concatenate(kinds)[order]
         self.state_size = self.rows.count
         self.f = Minimizer(rest, model.size, Affine.zeros(0), model.generic)
         self.minimizers = (self.f,)
@@ -100,9 +101,8 @@ class DualSplitting(Splitting):
         return 'affine inequality (for bound="slater")' if slater else "affine constraint"
 
     def _can_dualize(self, term: Term) -> Array:
-        fits = (
-            term.function == NONPOS if self.method.bound == "slater" else term.is_affine_constraint
-        )
+        is_slater = self.method.bound == "slater"
+        fits = term.function == NONPOS if is_slater else term.is_affine_constraint
         plain = np.array(
             [each.is_constraint and not each.is_lowered for each in self.model.origins]
         )
@@ -136,6 +136,5 @@ class DualRecursion(Recursion):
             return super().confine(p, method)
         splitting = self.splitting
         free = self.minimize(Vector.zeros(splitting.model.size)).x
-        return project_on_ball(
-            p, slater_radius(splitting.rows, splitting.f.terms, free, self.values)
-        )
+        radius = slater_radius(splitting.rows, splitting.f.terms, free, self.values)
+        return project_on_ball(p, radius)

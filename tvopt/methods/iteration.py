@@ -21,7 +21,7 @@ class Operator(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A sample's last step went from `before` to `state`, by way of `image` before the bound."""
+    """A sample's last step. It went from `before` to `image`, which the bound moved to `state`."""
 
     before: Vector
     shadow_before: Vector
@@ -53,11 +53,16 @@ def iterate(
     residual = following.distance(state) / relaxation
 
     if method.iterations > 1:
-        # The tolerance is in the method's own norm, where no entry hides another.
-        weights = 1.0 if method.tol is None else steps.weights.sqrt()
-        size = following * weights
-        change = residual if method.tol is None else size.distance(state * weights) / relaxation
-        tol = -1.0 if method.tol is None else float(method.tol)
+        if method.tol is None:
+            size = following
+            change = residual
+            tol = -1.0  # never met
+        else:
+            # The tolerance is in the method's own norm, where no entry hides another.
+            weights = steps.weights.sqrt()
+            size = following * weights
+            change = size.distance(state * weights) / relaxation
+            tol = float(method.tol)
         with stage.guarded(skip_if_done, count, method.iterations, change, size, tol):
             assign(state, following, stage)
             assign(shadow, next_shadow.x, stage)

@@ -20,10 +20,25 @@ from tvopt.engine.vector import Out, Vector, apply
 from tvopt.jit.kernel import Floats, kernel, routine
 from tvopt.packing import Array
 
-# The predictor's few numbers. The last three are pairs, with one for each order.
-_TIME, _SPACING, _USUAL_SPACING, _ORDER, _SINCE_SWITCH, _ROUGHNESS, _USUAL_RATE = range(7)
-_SLOPE_GAIN, _ACCELERATION_GAIN, _KEPT, _PAST_RATE, _RATE_TO_BEAT = range(7, 12)
-_WEAK_FOR, _PATIENCE, _LIMIT = 12, 14, 16
+# The entries of a predictor's `control`.
+(
+    _TIME,  # of the last sample
+    _SPACING,  # of the last two samples
+    _USUAL_SPACING,
+    _ORDER,  # the one in use
+    _SINCE_SWITCH,  # samples at that order
+    _ROUGHNESS,  # the fading mean of how sharply the path turns, from 0 to 1
+    _USUAL_RATE,  # of correction, over the last few samples
+    _SLOPE_GAIN,
+    _ACCELERATION_GAIN,
+    _KEPT,  # the share of a trend that outlasts a sample
+    _PAST_RATE,  # of correction, over many samples
+    _RATE_TO_BEAT,  # in a trial
+) = range(12)
+# These start pairs of entries, for the orders 1 and 2.
+_WEAK_FOR = 12  # samples in which the order has gained little
+_PATIENCE = 14  # samples to wait before it is tried again
+_LIMIT = 16  # the rate of correction at which it is given up
 
 # The share of a correction that goes into the slope. From ½, a step relaxed by 1.6 would ring.
 _LARGEST_GAIN = 0.47
@@ -37,15 +52,21 @@ _LONGEST_WEAK = 64.0  # samples
 _CLEAR_GAIN = 1 / 6  # an order that cuts the correction to this share needs no further proof
 
 _SETTLED = 0.9  # of the past rate of correction; a rate below that is still falling by itself
-_TRIAL_LENGTH, _WAIT_FOR_TRIAL = 6.0, 16.0  # samples
+_TRIAL_LENGTH = 6.0  # samples
+_WAIT_FOR_TRIAL = 16.0  # samples
 _PASSED = 0.7  # of the rate at which the trial began
 
 
 class Predictor:
-    """Follows the state first. Distances between states count `weights` times."""
+    """Extrapolates some vectors in time, up to the given `order`.
+
+    The first one to be followed must be the state. Its entries count `weights` times in distances.
+    """
 
     def __init__(self, order: int, weights: Array, stage: Stage, may_spiral: bool) -> None:
-        self.order, self.weights, self.stage = order, weights, stage
+        self.order = order
+        self.weights = weights
+        self.stage = stage
         self.may_spiral = may_spiral
         self.now = Vector.variable(np.zeros(1), stage)
         self.control = Vector.variable(np.zeros(_LIMIT + 2), stage)
@@ -75,7 +96,9 @@ class Predictor:
 
     def learn(self, expected: Vector, *arrived: Vector) -> None:
         """Traces the update, given the expected state and the new value of each followed vector."""
-        control, now, slope = self.control.view, self.now.view, self._trends[0][1].view
+        control = self.control.view
+        now = self.now.view
+        slope = self._trends[0][1].view
         velocity = Vector.variable(np.zeros(len(expected)), self.stage).view
         observed = velocity, slope, expected.view, arrived[0].view, self.weights
         self.stage.emit(_set_gains, control, now, *observed, self.order, self.may_spiral)
@@ -85,7 +108,8 @@ class Predictor:
 
     def expect(self, index: int, t: float | None) -> Array:
         """Followed vector `index` at time `t`; by default one more of the last spacing ahead."""
-        control, out = self.control.array, np.zeros(len(self._trends[index][0]))
+        control = self.control.array
+        out = np.zeros(len(self._trends[index][0]))
         t = control[_TIME] + control[_SPACING] if t is None else t
         _extrapolate(out, *(each.array for each in self._trends[index]), control, t)
         return out
@@ -105,11 +129,9 @@ def _update_trend(
     held: Floats, slope: Floats, acceleration: Floats, new: Floats, control: Floats, now: float
 ) -> None:
     h = now - control[_TIME] if now > control[_TIME] else 0.0
-    to_slope, to_acceleration, kept = (
-        control[_SLOPE_GAIN],
-        control[_ACCELERATION_GAIN],
-        control[_KEPT],
-    )
+    to_slope = control[_SLOPE_GAIN]
+    to_acceleration = control[_ACCELERATION_GAIN]
+    kept = control[_KEPT]
     acceleration_kept = kept if to_acceleration else 0.0
     for i in range(len(new)):
         correction = new[i] - held[i] - h * (slope[i] + 0.5 * h * acceleration[i])
@@ -164,18 +186,24 @@ def _choose_order(control: Floats, latest: float, speed: float, top: int, may_sp
     control[_USUAL_RATE] += (latest - control[_USUAL_RATE]) / 4
     control[_PAST_RATE] += (latest - control[_PAST_RATE]) / _MEMORY
     rate = control[_USUAL_RATE]
-    limits, patience, weak_for = control[_LIMIT:], control[_PATIENCE:], control[_WEAK_FOR:]
+    limits = control[_LIMIT:]
+    patience = control[_PATIENCE:]
+    weak_for = control[_WEAK_FOR:]
     if order and _fails_trial(control, latest):
         control[_ORDER] = control[_SINCE_SWITCH] = 0.0
-        limits[0], patience[0] = np.inf, 2 * patience[0]
+        limits[0] = np.inf
+        patience[0] = 2 * patience[0]
         return 0
     for k in range(order):
         # Ringing can last below the limit, so an order that gains little is checked by a pause.
         gains_little = rate > speed * _CLEAR_GAIN ** (k + 1)
         weak_for[k] = max(weak_for[k] + (1 if gains_little else -1), 0)
         if rate > limits[k] or weak_for[k] > _LONGEST_WEAK:
-            control[_ORDER], control[_SINCE_SWITCH], weak_for[k] = k, 0.0, 0.0
-            limits[k], patience[k] = _TOLERATED_GROWTH * rate, 2 * patience[k]
+            control[_ORDER] = k
+            control[_SINCE_SWITCH] = 0.0
+            weak_for[k] = 0.0
+            limits[k] = _TOLERATED_GROWTH * rate
+            patience[k] = 2 * patience[k]
             return k
     if order < top:
         was_helping = rate > limits[order]
@@ -184,7 +212,8 @@ def _choose_order(control: Floats, latest: float, speed: float, top: int, may_sp
         if is_on_trial and rate < _SETTLED * control[_PAST_RATE]:
             is_due = False
         if was_helping or is_due:
-            control[_ORDER], control[_SINCE_SWITCH] = order + 1, 0.0
+            control[_ORDER] = order + 1
+            control[_SINCE_SWITCH] = 0.0
             control[_RATE_TO_BEAT] = latest if is_on_trial else 0.0
             limits[order] = _TOLERATED_GROWTH * rate
         if was_helping:
@@ -203,7 +232,9 @@ def _fails_trial(control: Floats, latest: float) -> bool:
 
 @kernel
 def _advance_time(control: Floats, now: float) -> None:
-    h, usual = now - control[_TIME], control[_USUAL_SPACING]
+    h = now - control[_TIME]
+    usual = control[_USUAL_SPACING]
     control[_TIME] = now
     if h > 0.0:
-        control[_SPACING], control[_USUAL_SPACING] = h, usual + (h - usual) / 8 if usual else h
+        control[_SPACING] = h
+        control[_USUAL_SPACING] = usual + (h - usual) / 8 if usual else h

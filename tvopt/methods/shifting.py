@@ -16,18 +16,27 @@ from tvopt.functions.arithmetic import clip, scale, squared_distance
 from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
 from tvopt.packing import Array
 
-# The entries of a guard's record.
-_IS_ON, _IS_WARM, _DUE, _IS_TRIED, _TRIAL_DISTANCE, _EVIDENCE = range(6)
+# The entries of a switch's record.
+(
+    _IS_ON,
+    _IS_WARM,  # whether the state is that of the sample before
+    _DUE,  # samples until the next trial
+    _IS_TRIED,  # whether this sample has had its trial
+    _TRIAL_DISTANCE,  # how far the steps went in it
+    _EVIDENCE,  # the fading mean of a shift's relative advantage
+) = range(6)
 
-_SLOWLY, _QUICKLY = 1 / 6, 1 / 3  # the rates at which evidence for and against a shift counts
+_RATE_FOR = 1 / 6  # at which evidence for a shift counts
+_RATE_AGAINST = 1 / 3
 _LARGEST_ADVANTAGE = 0.5  # of one comparison
-_MARGIN = 0.02
-_CLEAR = 0.1  # the evidence, a mean relative advantage, from which comparisons become rare
-_SHORT_WAIT, _LONG_WAIT = 2.0, 8.0  # samples
+_MARGIN = 0.02  # the evidence from which a shift is used
+_CLEAR = 0.1  # the evidence from which comparisons become rare
+_SHORT_WAIT = 2.0  # samples
+_LONG_WAIT = 8.0  # samples
 
 
 class ShiftSwitch:
-    """Says whether to shift. It outlives any one trace."""
+    """Turns shifting on and off, by which start has lately been better. It outlives a trace."""
 
     def __init__(self) -> None:
         self._record = View.holding(np.zeros(_EVIDENCE + 1))
@@ -72,7 +81,7 @@ def _weigh(record: Floats, unshifted: float, shifted: float) -> None:
     if 0.0 < unshifted + shifted < math.inf:
         advantage = (unshifted - shifted) / (unshifted + shifted)
         surprise = clip(advantage, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE) - record[_EVIDENCE]
-        record[_EVIDENCE] += surprise * (_QUICKLY if advantage < 0.0 else _SLOWLY)
+        record[_EVIDENCE] += surprise * (_RATE_AGAINST if advantage < 0.0 else _RATE_FOR)
         record[_IS_ON] = record[_EVIDENCE] > _MARGIN
 
 
@@ -86,24 +95,24 @@ def _choose(out: Floats, state: Floats, shifted: Floats, record: Floats) -> None
 def _repeat_if_trial(record: Floats, start: Floats, end: Floats, weights: Floats, jump: int) -> int:
     if not _is_trial(record):
         return 0
-    record[_IS_TRIED], record[_TRIAL_DISTANCE] = (
-        1.0,
-        math.sqrt(squared_distance(start, end, weights)),
-    )
+    record[_IS_TRIED] = 1.0
+    record[_TRIAL_DISTANCE] = math.sqrt(squared_distance(start, end, weights))
     return jump
 
 
 @kernel
 def _compare(record: Floats, start: Floats, end: Floats, weights: Floats) -> None:
     if record[_IS_TRIED]:
-        own, tried = math.sqrt(squared_distance(start, end, weights)), record[_TRIAL_DISTANCE]
+        own = math.sqrt(squared_distance(start, end, weights))
+        tried = record[_TRIAL_DISTANCE]
         if record[_IS_ON]:
             _weigh(record, tried, own)
         else:
             _weigh(record, own, tried)
         record[_DUE] = _LONG_WAIT if abs(record[_EVIDENCE]) > _CLEAR else _SHORT_WAIT
     record[_DUE] -= 1.0
-    record[_IS_WARM], record[_IS_TRIED] = 1.0, 0.0
+    record[_IS_WARM] = 1.0
+    record[_IS_TRIED] = 0.0
 
 
 @kernel
@@ -114,7 +123,8 @@ def _shift_solution(
         _weigh(record, _mismatch(point, unshifted), _mismatch(point, shifted))
     record[_IS_WARM] = 1.0
     for i in range(len(point)):
-        unshifted[i], shifted[i] = point[i], point[sources[i]]
+        unshifted[i] = point[i]
+        shifted[i] = point[sources[i]]
     if record[_IS_ON]:
         scale(point, shifted, 1.0)
 

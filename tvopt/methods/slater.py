@@ -31,7 +31,8 @@ def slater_radius(rows: Term, rest: Terms, minimizer: Vector, values: Values) ->
 
     The point x̄ is kept from sample to sample, until the constraints come too near it.
     """
-    model, stage = values.model, values.tape.sample
+    model = values.model
+    stage = values.tape.sample
     point = Vector.variable(np.zeros(model.user_size), stage)
     needed = Vector.variable(np.full(1, np.nan), stage)
 
@@ -55,7 +56,8 @@ def _find_point(
 ) -> None:
     """The cheapest point among those with half of the widest margin."""
     theta = np.r_[parameters, np.zeros(model.slots.count - len(parameters))]
-    values, size = Values(model, model.slots.complete(theta)), model.size
+    values = Values(model, model.slots.complete(theta))
+    size = model.size
     sides = np.abs(values.vector(rows.argument).array)
     scale = sides[np.isfinite(sides)].max(initial=1.0)
 
@@ -77,7 +79,8 @@ def _find_point(
         cheapest = solve_exactly(rest + with_margin(Affine.constant([half])), size, values)
     except Unsolved:
         raise Halt(MethodError, _NO_POINT) from None
-    point[:], needed[0] = cheapest.x.array[: model.user_size], _RENEWAL * half
+    point[:] = cheapest.x.array[: model.user_size]
+    needed[0] = _RENEWAL * half
 
 
 @kernel

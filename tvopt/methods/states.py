@@ -30,7 +30,10 @@ class Point(NamedTuple):
 
 
 class StateMap:
-    """For a state that starts with the user's x. Any further entries are zero at a solution."""
+    """Translates a method's state. A method whose state is of another kind has a subclass.
+
+    Here the state starts with the user's x, and any further entries are zero at a solution.
+    """
 
     def __init__(self, splitting: Splitting) -> None:
         self.splitting = splitting
@@ -56,7 +59,7 @@ class StateMap:
         return x, Vector.zeros(self._rest), x
 
     def fixed_point(self, values: Values) -> tuple[Point, Array]:
-        """The same at fixed values."""
+        """What `solve` gives at fixed values, as numbers."""
         primal, dual, unknowns = (each.array for each in self.solve(values))
         return Point(primal, dual), unknowns
 
@@ -111,11 +114,11 @@ class ReflectionStateMap(StateMap):
         return Point(z, np.zeros(len(z)))
 
     def solve(self, values: Values) -> tuple[Vector, Vector, Vector]:
-        size, own = self.splitting.state_size, np.arange(self.splitting.state_size)
+        size = self.splitting.state_size
+        own = np.arange(self.splitting.state_size)
         agreement = Term.of(ZERO, Affine.unknowns(own) - Affine.unknowns(size + own), targets=own)
-        terms = (
-            self.splitting.f.terms + self.splitting.g.terms.renumbered(size + own)
-        ).unreported()
+        f, g = self.splitting.minimizers
+        terms = (f.terms + g.terms.renumbered(size + own)).unreported()
         solved = solve_exactly(terms + Terms([agreement]), 2 * size, values)
         return solved.x[size:], solved.duals(size), solved.x[size:]
 
@@ -153,10 +156,8 @@ class ADMMStateMap(StateMap):
     def coupled(self, z: Array, values: Values) -> Array:
         """Bz."""
         rows, columns, entries = self.splitting.blocks.B.pattern
-        return (
-            np.bincount(rows, entries.at(values.theta) * z[columns], self.splitting.state_size)
-            + 0.0
-        )
+        products = entries.at(values.theta) * z[columns]
+        return np.bincount(rows, products, self.splitting.state_size).astype(float)
 
     def encode(self, point: Point, tuning: Tuning, values: Values) -> tuple[Array, Array]:
         z = point.primal
@@ -164,7 +165,9 @@ class ADMMStateMap(StateMap):
         y = point.dual - tuning.steps * Bz
         if self.method.bound:
             return y, np.zeros(0)
-        return y, np.r_[z, Bz] if self.splitting.is_textbook else z
+        if self.splitting.is_textbook:
+            return y, np.r_[z, Bz]
+        return y, z
 
     def decode(self, y: Array, shadow: Array, tuning: Tuning, values: Values) -> Point:
         z = shadow[: self.splitting.blocks.z_size]

@@ -14,11 +14,12 @@ from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
 from tvopt.results.lookup import listed
 
 _NOT_STRONGLY_CONVEX = "the objective is not strongly convex in {}; add a quadratic term there"
-_FLAT, _FLAT_WHEN_SCALED = 1e-14, 1e-12  # m/M
+_FLAT = 1e-14  # the m/M up to which m counts as zero
+_FLAT_WHEN_SCALED = 1e-12  # the same, for a Hessian with a unit diagonal
 
 
 def quadratic_hessian(terms: Terms, values: Values) -> Hessian:
-    """That of the quadratic terms, in the user's variables."""
+    """The Hessian of the quadratic terms, in the user's variables."""
     model = values.model
     own = terms.with_unknowns().where(is_quadratic).split_on(model.auxiliary)[1]
     return Smooth(own, model.user_size, values).floor

@@ -20,8 +20,8 @@ PASSES, FIRST_LENGTH, _LATE_LENGTH, KEPT_SHARE = range(4)
 # The rows of a path: where the first pass ended, and where the last two blocks began.
 _ORIGIN, _EARLY, _LATE = range(3)
 
-STEPS = 12
-_ARRIVED = 0.01  # a step, beside the first pass's last one
+STEPS = 12  # that a lookahead takes
+_ARRIVED = 0.01  # a step that counts as none, beside the first pass's last one
 _LONGEST_TAIL = 250.0  # blocks
 
 
@@ -33,7 +33,9 @@ class Extrapolation(NamedTuple):
 
 
 class Lookahead:
-    """Make it just before a pass is traced, and start that from its `state` and `shadow`.
+    """Repeats a pass in three blocks, and extrapolates from them to the limit.
+
+    Make it just before the pass is traced, and start that from its `state` and `shadow`.
 
     Attributes:
         progress: The further passes so far, and the share of its length that a step kept over the
@@ -57,10 +59,12 @@ class Lookahead:
         `length` is that of its last step, in the norm with these `weights`. Returns where the
         state and the decision are heading.
         """
-        stage, vectors = self._stage, (state, x)
+        stage = self._stage
+        vectors = (state, x)
         paths = [self._scratch(3 * len(each)) for each in vectors]
         grids = [path.grid(3, len(each)) for path, each in zip(paths, vectors, strict=True)]
-        starts, schedule = (self.state, self.shadow), (self._block, self._passes)
+        starts = (self.state, self.shadow)
+        schedule = (self._block, self._passes)
         ends = state, shadow, x, length
         stage.loop(self._mark - 1, _repeat, self.progress, *starts, *grids, *ends, *schedule)
         limits = [self._scratch(len(each)) for each in vectors]

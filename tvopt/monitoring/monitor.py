@@ -127,7 +127,7 @@ def _skip_unless_due(
     length: int,
 ) -> int:
     """Measures the step, and says whether to look ahead."""
-    moved, square = 0.0, 0.0
+    moved = square = 0.0
     for i in range(len(after)):
         moved += weights[i] * (after[i] - before[i]) ** 2
         square += weights[i] * after[i] ** 2
@@ -155,7 +155,8 @@ def _calibrate(
     resolution: float,
     patience: int,
 ) -> None:
-    size, first = state_size(stats), progress[FIRST_LENGTH]
+    size = state_size(stats)
+    first = progress[FIRST_LENGTH]
     stats[HAS_LOOKED] = 1.0
     remaining = math.sqrt(squared_distance(origin, limit, weights))
     distance = max(decision_distance, _STATE_SHARE * remaining / max(size, remaining))
@@ -169,7 +170,8 @@ def _calibrate(
     least = max(resolution * size, 2.0 * stats[HARMLESS_LENGTH])
     has_stalled = progress[KEPT_SHARE] > _STALLED and stats[LENGTH] > least
     if has_stalled and stats[MAY_FAIL] and stats[TAKEN]:
-        stats[NEEDS_CHECK], stats[STALLED_LENGTH] = 1.0, stats[LENGTH]
+        stats[NEEDS_CHECK] = 1.0
+        stats[STALLED_LENGTH] = stats[LENGTH]
 
 
 @kernel
@@ -177,7 +179,8 @@ def _commit(
     stats: Floats, squares: Floats, starts: Indices, x: Floats, is_mistuned: float, iterations: int
 ) -> None:
     if has_no_solution(stats[SOLVER_STATUS]):
-        stats[STATUS], stats[OPTIMALITY] = stats[SOLVER_STATUS], math.inf
+        stats[STATUS] = stats[SOLVER_STATUS]
+        stats[OPTIMALITY] = math.inf
     else:
         length = stats[LENGTH]
         gain = max(stats[GAIN], 1.0) if is_mistuned or not stats[GAIN] else stats[GAIN]

@@ -28,15 +28,27 @@ from tvopt.monitoring.statistics import (
 )
 from tvopt.status import LAGGING, TRACKING
 
-_FIRST_WAIT, _CLOSE_WAIT, _LAGGING_WAIT, _LONGEST_WAIT = 8.0, 16.0, 256.0, 1024.0  # samples
+# Samples between two lookaheads.
+_FIRST_WAIT = 8.0
+_CLOSE_WAIT = 16.0  # early on, while the optimality is near the threshold of lagging
+_LAGGING_WAIT = 256.0
+_LONGEST_WAIT = 1024.0
+
 _EARLY_AGE = 128.0  # samples
-_GROWN, _JUMPED = 2.0, 30.0  # a step beside the usual one, and beside that of the last lookahead
+_GROWN = 2.0  # a step beside the usual one
+_JUMPED = 30.0  # a step beside that of the last lookahead
 _PATIENCE = 4  # steps
-_MORE_PATIENCE, _MOST_PATIENCE = 3, 7  # times that
-# Noise can look like a change, so first signs of one get only so many lookaheads.
-_MOST_FOR_GROWTH, _MOST_FOR_LAG, _EXTRA_DECAY = 6.0, 5.0, 1 / 256
+_MORE_PATIENCE = 3  # times that
+_MOST_PATIENCE = 7
+
+# Noise can look like a change, so first signs of one get only so many extra lookaheads.
+_MOST_FOR_GROWTH = 6.0
+_MOST_FOR_LAG = 5.0
+_EXTRA_DECAY = 1 / 256  # of that count, a sample
+
 _UPDATING = 8  # samples between two updates of the usual length
-_SLOWLY, _QUICKLY = 1 / 128, 1 / 16  # the rates at which it follows
+_SLOWLY = 1 / 128  # the rate at which it follows
+_QUICKLY = 1 / 16  # the same, while the steps settle
 
 
 def patience_for(iterations: int) -> int:
@@ -53,7 +65,8 @@ def is_due(stats: Floats, patience: int) -> bool:
 
 @routine
 def note_lookahead(stats: Floats, length: float, patience: int) -> None:
-    stats[LOOKED_LENGTH], stats[LOOKED_AGE] = length, stats[AGE]
+    stats[LOOKED_LENGTH] = length
+    stats[LOOKED_AGE] = stats[AGE]
     stats[LOOKED_SQUARE] = state_size(stats) ** 2
     if stats[GROWN_FOR] + 1.0 >= _MOST_PATIENCE * patience:  # so that further growth stands out
         stats[USUAL_LENGTH] = length
@@ -81,7 +94,7 @@ def _has_grown(stats: Floats) -> bool:
 
 @routine
 def _winds_up(stats: Floats) -> bool:
-    """Beside a state that grows for ever, steady steps would come to look short."""
+    """Whether the state keeps growing, beside which steady steps would come to look short."""
     is_settled = stats[AGE] > _FIRST_WAIT
     return stats[MAY_FAIL] != 0.0 and is_settled and stats[SQUARE] > 2.0 * stats[LOOKED_SQUARE]
 
@@ -101,7 +114,7 @@ def _is_urgent(stats: Floats, patience: int) -> bool:
 
 @routine
 def _wait(age: float, optimality: float) -> float:
-    """It is shortest where the status may hinge on the gain."""
+    """Samples until the next lookahead: fewest where the status may hinge on the gain."""
     if optimality < 0.5 * LAGGING_FROM:
         return clip(3.0 * age, _FIRST_WAIT, _LONGEST_WAIT)
     is_close_call = optimality < 2.0 * LAGGING_FROM and age < _EARLY_AGE

@@ -8,13 +8,14 @@ from tvopt.model.values import Values
 from tvopt.packing import Array
 from tvopt.tuning.scaling import stiffness
 
-# A variable counts as at least this share of a typical one. The larger share is for one that may
-# be 0 at the solution, as a slack is, and so has no size of its own.
-_LEAST_SHARE, _SHARE_IF_VANISHING = 0.01, 0.1
+# A variable counts as at least this share of a typical one.
+_LEAST_SHARE = 0.01
+# The same for one that may be 0 at the solution, as a slack is, and so has no size of its own.
+_SHARE_IF_VANISHING = 0.1
 
 
 class Sizes:
-    """Variable v is `x[starts[v] : starts[v + 1]]`.
+    """The usual size of each variable. Variable v is `x[starts[v] : starts[v + 1]]`.
 
     Attributes:
         squares: The fading mean of each variable's squared norm.
@@ -28,7 +29,9 @@ class Sizes:
         self.scales = np.ones(len(starts) - 1)
 
     def fit(self, values: Values) -> None:
-        model, starts = values.model, self.starts.astype(int)
+        """Sets the scales from the curvature that each variable meets."""
+        model = values.model
+        starts = self.starts.astype(int)
         if len(self.scales) > 1:
             own = stiffness(model.terms.with_unknowns(), model.size, values)
             means = np.add.reduceat(np.log(own[: model.user_size]), starts[:-1]) / np.diff(starts)
@@ -58,7 +61,8 @@ def relative_distance(
         typical += scales[v] * max(squares[v], _square(other, starts, v)) / len(x)
     total = 0.0
     for v in range(len(squares)):
-        count, distance = starts[v + 1] - starts[v], 0.0
+        count = starts[v + 1] - starts[v]
+        distance = 0.0
         for j in range(starts[v], starts[v + 1]):
             distance += (x[j] - other[j]) ** 2
         may_vanish = _square(other, starts, v) < distance

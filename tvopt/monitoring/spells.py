@@ -109,7 +109,8 @@ class Spells:
 
     def trace_check(self, check: Callable[[], None], values: Values) -> None:
         """Traces a call of `check` for the samples that need one. It is to call `decide`."""
-        stage, constraints = values.tape.iteration, self._terms.where(lambda t: t.function.is_set)
+        stage = values.tape.iteration
+        constraints = self._terms.where(lambda t: t.function.is_set)
         need_checks = self._is_small and values.moves(constraints.arrays)
         self._stats.array[CONSTRAINTS_NEED_CHECKS] = need_checks
         with stage.guarded(_skip_unless_check_is_due, self._stats):

@@ -19,10 +19,14 @@ _LONGEST_WAIT = 4096  # samples
 
 
 class Assignments:
-    """A step asks `record.was_assigned()`, and calls `check` then, or when that is `due`."""
+    """Watches the `.value` of each parameter that has no signal.
+
+    A step calls `check` if `record.was_assigned()`, and in any case after `due` samples.
+    """
 
     def __init__(self, driver: Driver) -> None:
-        self._driver, inputs = driver, driver.inputs
+        self._driver = driver
+        inputs = driver.inputs
         pairs = list(zip(inputs.parameters, inputs.feeds.values(), strict=True))
         self._feeds = {id(parameter): feed for parameter, feed in pairs}
         unfed = [parameter for parameter, feed in pairs if feed.signal is None]
@@ -31,7 +35,8 @@ class Assignments:
         self.due = 0
 
     def stop(self) -> None:
-        self.record, self.due = ValueRecord([]), sys.maxsize
+        self.record = ValueRecord([])
+        self.due = sys.maxsize
 
     def forget(self) -> None:
         """Takes the present values as seen."""
@@ -39,13 +44,15 @@ class Assignments:
 
     def check(self, given: Any = None) -> None:
         """Warns, once, of a new value that neither the tracker holds nor the sample is `given`."""
-        driver, inputs = self._driver, self._driver.inputs
+        driver = self._driver
+        inputs = driver.inputs
         if self.due <= driver.taken:
             self.due = driver.taken + min(max(driver.taken, 1), _LONGEST_WAIT)
         with LENDING_VALUES:
             changed = {self._feeds[id(p)]: value_of(p) for p in self.record.take_changed()}
-        for parameter in given if changed and isinstance(given, Mapping) else ():
-            changed.pop(inputs.feed_of(parameter), None)
+        if changed and isinstance(given, Mapping):
+            for parameter in given:
+                changed.pop(inputs.feed_of(parameter), None)
         for feed, value in changed.items():
             is_refused_anyway = not driver.has_started and feed.field.key in inputs.unset
             if not (

@@ -31,8 +31,10 @@ class Comparison:
     """
 
     def __init__(self, driver: Driver, snapshots: Snapshots, every: int) -> None:
-        self.snapshots, self.every = snapshots, every
-        self.inputs, self.standing = driver.inputs, driver.parameters()
+        self.snapshots = snapshots
+        self.every = every
+        self.inputs = driver.inputs
+        self.standing = driver.parameters()
         self.analysis = driver.analysis
         self.history = StateHistory(len(snapshots.status))
         self.samples: list[Samples] = []

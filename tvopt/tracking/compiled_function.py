@@ -50,7 +50,7 @@ class CompiledFunction:
         self._lock = threading.RLock()
 
     def evaluate(self, parameters: Array, x: Any, step: float = 1.0) -> Array:
-        """`parameters` must never be written to, since they are recognized by identity."""
+        """The value at x. Never write to `parameters`, since they are recognized by identity."""
         with self._lock:
             self._x.array[...] = as_vector(x, self._size)
             is_loaded = parameters is self._loaded or not self._reads_parameters

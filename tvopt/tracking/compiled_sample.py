@@ -51,7 +51,9 @@ class CompiledSample:
     review_request: Vector | None = None
 
     def __init__(self, model: Model, theta: Array, feeds: Sequence[Feed]) -> None:
-        self.model, self.first_theta, self.feeds = model, theta, list(feeds)
+        self.model = model
+        self.first_theta = theta
+        self.feeds = list(feeds)
 
     @property
     def held(self) -> dict[str, View]:

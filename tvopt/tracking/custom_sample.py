@@ -97,7 +97,8 @@ class CustomSample(CompiledSample):
 
         Its length gives the status and the optimality, with no further call of the update.
         """
-        model, stage = self.model, values.tape.iteration
+        model = self.model
+        stage = values.tape.iteration
         recursion, steps = tuner.trace_operator(values, tuner.tune(values.theta))
         assert isinstance(recursion, PrimalRecursion)
         self._spells.trace_check(self._check_for_solution, values)

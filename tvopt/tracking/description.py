@@ -31,7 +31,7 @@ ROUTES = {
 def explain_exact(
     method: Exact, inputs: Inputs, state: tuple[list[tuple[str, str]], Array] | None
 ) -> Explanation:
-    """`state` is the solver's own account and the parameters, once a tracker has started."""
+    """Explains `Exact`. `state` is the solver's account and the parameters of a started tracker."""
     model = inputs.model
     if state is None:
         values = inputs.known_values()
@@ -45,7 +45,8 @@ def explain_exact(
         solver.trace(Vector.zeros(model.size), ahead.tape.iteration)
         steps = solver.describe()
     else:
-        steps, values = state[0], Values(model, model.slots.complete(state[1]))
+        steps, theta = state
+        values = _values_at(inputs, theta)
     guarantee = [
         (
             "optimal",
@@ -70,9 +71,8 @@ def explain_exact(
 def explain_custom(
     label: str, splitting: Splitting, inputs: Inputs, theta: Array | None
 ) -> Explanation:
-    """`splitting` is forward-backward's, and `theta` the parameters once a tracker has started."""
-    model = inputs.model
-    values = inputs.known_values() if theta is None else Values(model, model.slots.complete(theta))
+    """Explains a `Custom` method, by forward-backward's splitting. `theta` is the last sample."""
+    values = _values_at(inputs, theta)
     method = [(key, _describe(terms, splitting)) for key, terms in splitting.pieces.items()]
     method.append(("prox", _subproblems(splitting)))
     status = "is judged by one forward-backward step from each decision"
@@ -86,11 +86,10 @@ def explain_custom(
 
 
 def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) -> Explanation:
-    """`state` is the tuning and the parameters of a tracker that has started."""
-    splitting, model = chosen.splitting, inputs.model
-    values = (
-        inputs.known_values() if state is None else Values(model, model.slots.complete(state[1]))
-    )
+    """Explains a running method. `state` is the tuning and the parameters of a started tracker."""
+    splitting = chosen.splitting
+    model = inputs.model
+    values = _values_at(inputs, None if state is None else state[1])
     tuning = _tuning_ahead(chosen.tuner, values) if state is None else state[0]
     name = name_of(type(splitting.method))
 
@@ -116,6 +115,12 @@ def explain(chosen: Plan, inputs: Inputs, state: tuple[Tuning, Array] | None) ->
             ("Other methods", others),
         ]
     )
+
+
+def _values_at(inputs: Inputs, theta: Array | None) -> Values | None:
+    """The values at θ or, before the first sample, as far as they are known."""
+    model = inputs.model
+    return inputs.known_values() if theta is None else Values(model, model.slots.complete(theta))
 
 
 def _tuning_ahead(tuner: Tuner, values: Values | None) -> Tuning | None:
@@ -183,10 +188,7 @@ def _step(tuner: Tuner, tuning: Tuning | None, values: Values | None) -> str:
         return "λ and the scaling are tuned on the first sample"
     step = tuning.step or tuner.trace_steps(values, tuning).step.array[0]
     low, high = step * tuning.metric.min(), step * tuning.metric.max()
-    lengths = (
-        f"λ = {low:.4g}"
-        if np.isclose(low, high, atol=0)
-        else f"λ from {low:.4g} to {high:.4g} by entry"
-    )
+    is_even = np.isclose(low, high, atol=0)
+    lengths = f"λ = {low:.4g}" if is_even else f"λ from {low:.4g} to {high:.4g} by entry"
     relaxed = "" if tuning.relaxation == 1 else f", relaxation {tuning.relaxation:.3g}"
     return f"{lengths}{relaxed}, tuned"

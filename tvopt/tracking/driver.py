@@ -46,7 +46,9 @@ class Driver(ABC):
     def __init__(
         self, source: Source, model: Model, inputs: Inputs, method: MethodOptions, start: Any
     ) -> None:
-        self.source, self.model, self.inputs = source, model, inputs
+        self.source = source
+        self.model = model
+        self.inputs = inputs
         self.method = method
         self.settings = settings_of(method)
         if method.shift:
@@ -260,7 +262,8 @@ class Driver(ABC):
 
     def _prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
         """Compiles for the sample θ, in which the `given` parameters may move too."""
-        theta, old = self.model.slots.complete(theta), self.compiled
+        theta = self.model.slots.complete(theta)
+        old = self.compiled
         feeds = self._first_feeds if old is None else old.feeds
         feeds = feeds + [feed for feed in given if feed not in feeds]
         values = Values(self.model, theta)

@@ -15,7 +15,8 @@ from tvopt.tracking.running_driver import RunningDriver
 
 
 def driver_for(source: Source, inputs: Inputs, method: Any, start: Any) -> Driver:
-    model, chosen = inputs.model, as_method(method)
+    model = inputs.model
+    chosen = as_method(method)
     if isinstance(chosen, Exact):
         return ExactDriver(source, model, inputs, chosen, start)
     if isinstance(chosen, Custom):

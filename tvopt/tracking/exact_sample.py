@@ -76,7 +76,8 @@ class ExactSample(CompiledSample):
         self.columns = {name: self._summary[k : k + 1].view for k, name in enumerate(_COLUMNS)}
         self.measurement = values.tape.cut()
 
-        self.anticipated, self.anticipation = self.x.view, []
+        self.anticipated = self.x.view
+        self.anticipation = []
         stage.emit(_commit, self.x, self.duals, summary, *found)
         if method.shift:
             sources = _sources(solver.form, earlier_unknowns(model, method.shift))
@@ -105,7 +106,8 @@ def _warn(verdict: Array, summary: Array) -> None:
 def _skip_unless_spell_begins(
     verdict: Floats, summary: Floats, has_deadline: int, length: int
 ) -> int:
-    status, former = verdict[0], summary[_STATUS]
+    status = verdict[0]
+    former = summary[_STATUS]
     if status == OPTIMAL or (status == INACCURATE and has_deadline):
         return length
     is_new = status != former if status == INACCURATE else former < INFEASIBLE

@@ -22,9 +22,8 @@ class Explanation(str):
         for title, lines in self._sections:
             rows.append(f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>')
             for line in lines:
-                rows.append(
-                    f"<tr>{''.join(f'<td {left}>{html.escape(c)}</td>' for c in line)}</tr>"
-                )
+                cells = "".join(f"<td {left}>{html.escape(cell)}</td>" for cell in line)
+                rows.append(f"<tr>{cells}</tr>")
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 

@@ -16,15 +16,14 @@ def leaf_field(driver: Driver, leaf: Any) -> Field:
     if not isinstance(leaf, cp.Parameter):
         return find_variable(leaf, driver.model.variables, (), by_name=False)
     feed = driver.inputs.feed_of(leaf)
-    if not driver.has_started and (
-        feed.signal is not None or feed.field.key in driver.inputs.unset
-    ):
+    needs_sample = feed.signal is not None or feed.field.key in driver.inputs.unset
+    if needs_sample and not driver.has_started:
         raise ModelError(f"The parameter {leaf.name()} has no value before the first sample.")
     return feed.field
 
 
 def constraint_field(driver: Driver, constraint: Any) -> Field:
-    """For a model from another process, the constraint may also have been written again."""
+    """The constraint's field. For a model from another process, an equal constraint will do."""
     fields = driver.model.constraints
     try:
         return find_constraint(constraint, fields)

@@ -12,7 +12,8 @@ from tvopt.signals.times import Times
 from tvopt.signals.values import Feed
 from tvopt.tracking.compiled_sample import CompiledSample
 
-_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
+_ARRAY = np.ndarray
+_FLOAT = np.dtype(float)
 
 
 # A parameter's memory: flat, and shaped like a value if copying one in is all it takes.
@@ -21,7 +22,9 @@ _Destination = tuple[Feed, Array, Array | None, tuple[int, ...]]
 
 
 class InputWriter:
-    """Looks up once everything that a step touches, since a small model's takes a microsecond.
+    """Writes a step's inputs.
+
+    It looks up once everything that a step touches, since a small model's takes a microsecond.
 
     Attributes:
         runs: How many of the program's runs the driver has counted.

@@ -44,10 +44,13 @@ def iterate(
     checks.require(checks.within(relaxation, 0, 2), "relaxation", "between 0 and 2", relaxation)
     is_set = isinstance(bound, Ball | Box | None)
     checks.require(is_set, "bound", "None, a tvopt.Ball or a tvopt.Box", bound)
-    times, first = Times.of(times), _real_array(start, "`start` is")
+    times = Times.of(times)
+    first = _real_array(start, "`start` is")
     checks.require(first.size and np.isfinite(first).all(), "start", "finite numbers", start)
-    states, residuals = np.empty((len(times), first.size)), np.empty(len(times))
-    done, began = 0, time.perf_counter()
+    states = np.empty((len(times), first.size))
+    residuals = np.empty(len(times))
+    done = 0
+    began = time.perf_counter()
 
     def result() -> Run:
         return Run(
@@ -61,7 +64,9 @@ def iterate(
             seconds=time.perf_counter() - began,
         )
 
-    state, streak, warn_once = first.ravel(), Vector.zeros(1), WarnOnce()
+    state = first.ravel()
+    streak = Vector.zeros(1)
+    warn_once = WarnOnce()
     try:
         for t in times:
             image = _image(operator, state.reshape(first.shape), t)

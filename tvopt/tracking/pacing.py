@@ -19,16 +19,18 @@ class RecordTooLarge(Error, MemoryError, ValueError):
 def chunks(
     count: int, row_size: int, cost: float, progress: bool | None, signals: int = 0
 ) -> Iterator[slice]:
-    """`cost` is a guess at the seconds that a sample takes; the clock then corrects it.
+    """Divides `count` samples into chunks, and shows the progress.
 
-    Each signal adds a fixed cost to a chunk, so many of them make chunks longer.
+    `cost` is a guess at the seconds that a sample takes; the clock then corrects it. Each signal
+    adds a fixed cost to a chunk, so many of them make chunks longer.
     """
     length_factor = max(1, signals // _SIGNALS_PER_CHUNK)
     most = max(1, min(length_factor, 8) * _CHUNK_NUMBERS // max(row_size, 1))
     with progress_bar(count, progress, "sample") as advance:
         start = 0
         while start < count:
-            stop = min(count, start + max(1, min(most, int(length_factor * _CHUNK_SECONDS / cost))))
+            in_time = int(length_factor * _CHUNK_SECONDS / cost)
+            stop = min(count, start + max(1, min(most, in_time)))
             began = time.perf_counter()
             yield slice(start, stop)
             cost = max((time.perf_counter() - began) / (stop - start), cost / 100)
@@ -37,7 +39,8 @@ def chunks(
 
 
 def check_memory(count: int, row_size: int) -> None:
-    needed, available = 8 * count * row_size, _memory()
+    needed = 8 * count * row_size
+    available = _memory()
     if needed > available:
         raise RecordTooLarge(
             f"Recording {count:,} samples would take {needed / 1e9:,.1f} GB, and this machine has "

@@ -47,7 +47,10 @@ def plan_for(splitting: Splitting, reason: str = "") -> Plan:
 
 
 def plan(model: Model, chosen: Method | None, known: Values | None, moving: bool) -> Plan:
-    """`known` holds the coefficients, if they are known ahead; `moving` says they may change."""
+    """The plan for the `chosen` method, or for the best one if that is None.
+
+    `known` holds the coefficients, if they are known ahead, and `moving` says they may change.
+    """
     if chosen is None:
         return plan_for(*choose(model, known, moving))
     known = None if moving else known

@@ -22,7 +22,9 @@ class FieldRecord:
 
     def __init__(self, fields: Sequence[Field], kept: Sequence[Field] | None) -> None:
         self.width = max((field.span.stop for field in fields), default=0)
-        self.fields, self.omitted, self._columns = list(fields), [], None
+        self.fields = list(fields)
+        self.omitted = []
+        self._columns = None
         if kept is not None:
             self.omitted = [field for field in fields if field not in kept]
             kept = [field for field in fields if field in kept]

@@ -49,7 +49,8 @@ class Snapshots:
     def __init__(
         self, source: Source, model: Model, count: int, options: Mapping[str, Any]
     ) -> None:
-        self.model, self.resolver = model, Resolver(source, model)
+        self.model = model
+        self.resolver = Resolver(source, model)
         self.attempts = _attempts(dict(options))
         self.x = np.full((count, model.user_size), np.nan)
         self.duals = np.full((count, model.dual_size), np.nan)
@@ -134,7 +135,8 @@ def _first_settled(resolver: Resolver, attempts: list[Attempt], theta: Array) ->
 def solve_all(
     source: Source, inputs: Inputs, times: Times, options: Mapping[str, Any], progress: bool | None
 ) -> Run:
-    model, done = inputs.model, 0
+    model = inputs.model
+    done = 0
     inputs.require_values()
     inputs.check_range(times)
     check_memory(len(times), model.user_size + model.dual_size + 2)

@@ -50,7 +50,10 @@ class RunLoop:
         self.bound_every = int(reference) if metrics else 0
         if metrics == "all":
             self.bound_every = 1
-        self.driver, self.times, self.metrics, self.samples = driver, times, metrics, samples
+        self.driver = driver
+        self.times = times
+        self.metrics = metrics
+        self.samples = samples
         model = driver.model
         self._inputs = inputs = driver.inputs
         driver.require_values()
@@ -66,7 +69,8 @@ class RunLoop:
         self.primal.allocate(len(times))
         self.duals.allocate(len(times))
         self.columns = ColumnRecord(len(times))
-        self.done, self.seconds = 0, 0.0
+        self.done = 0
+        self.seconds = 0.0
 
         self.comparison = None
         if reference:

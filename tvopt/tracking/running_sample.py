@@ -179,7 +179,9 @@ class RunningSample(CompiledSample):
 
     def _trace_work(self, operator: Operator, values: Values) -> _Result:
         recursion, steps = operator
-        model, method, stage = self.model, self.splitting.method, values.tape.iteration
+        model = self.model
+        method = self.splitting.method
+        stage = values.tape.iteration
         self._spells.trace_check(self._check_for_solution, values)
         self._lag_warning.give_if_due(stage)
 

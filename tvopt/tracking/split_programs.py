@@ -19,7 +19,10 @@ from tvopt.tracking.compiled_function import CompiledFunction
 
 
 class SplitPrograms:
-    """The parameters in `spans` move from split to split. The others keep their `theta`."""
+    """The compiled f, g, gradient and prox of a model.
+
+    The parameters in `spans` move from split to split. The others keep their `theta`.
+    """
 
     def __init__(
         self, model: Model, theta: Array, spans: Sequence[slice] = (), warn_once: Any = ignore
@@ -44,7 +47,7 @@ class SplitPrograms:
         return self._compile(lambda values, x, _: self._smooth(values).gradient(x))
 
     def compile_prox(self, step: float) -> None:
-        """Most methods keep their first step, which is far quicker compiled in as a constant."""
+        """Compiles a prox for any step, and a far quicker one for this, which most methods keep."""
         fixed = Vector(np.full(1, float(step)))
         self.prox_at_first_step = self._compile(
             lambda values, v, _: self._trace_prox(values, v, fixed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tvopt.errors import MethodError, ModelError
 from tvopt.model.model import Model
-from tvopt.packing import Array
+from tvopt.packing import Array, Packing
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.entries import NotNumeric, to_numbers
 
@@ -25,17 +25,8 @@ def read_start(model: Model, start: Any) -> tuple[Array, Array]:
         else:
             field, target = find_variable(key, model.variables, (), by_name=False), x
         packing = field.parts[0]
-        try:
-            array = to_numbers(value)
-            fits = array.shape == packing.shape or array.size == 1
-            fits = (
-                fits
-                and bool(np.isfinite(array).all())
-                and (packing.is_complex or np.isrealobj(array))
-            )
-        except NotNumeric:
-            fits = False
-        if not fits or len(field.parts) > 1:
+        array = _fitting(value, packing)
+        if array is None or len(field.parts) > 1:
             raise ModelError(
                 f"The start of {field.name} must be finite numbers of shape {packing.shape}, "
                 f"not {reprlib.repr(value)}."
@@ -44,3 +35,14 @@ def read_start(model: Model, start: Any) -> tuple[Array, Array]:
             np.full(packing.shape, array.item() if array.size == 1 else array)
         )
     return x, duals
+
+
+def _fitting(value: Any, packing: Packing) -> Array | None:
+    """The value as finite numbers of the packing's shape and kind, or as a single one; or None."""
+    try:
+        array = to_numbers(value)
+    except NotNumeric:
+        return None
+    has_shape = array.shape == packing.shape or array.size == 1
+    has_kind = packing.is_complex or np.isrealobj(array)
+    return array if has_shape and has_kind and np.isfinite(array).all() else None

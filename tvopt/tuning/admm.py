@@ -18,11 +18,14 @@ class ADMMTuner(PenaltyTuner):
     penalty_exponent = 1
 
     def equilibrate(self, values: Values) -> Array:
-        blocks, coupling = self.splitting.blocks, self.splitting.blocks.coupling.argument
+        blocks = self.splitting.blocks
+        coupling = self.splitting.blocks.coupling.argument
         if self.splitting.by_compiler:
-            rows, scales = blocks.A, stiffness(self.splitting.terms, self.model.size, values)
+            rows = blocks.A
+            scales = stiffness(self.splitting.terms, self.model.size, values)
         else:
-            rows, scales = coupling, stiffness(blocks.terms, blocks.size, values, coupling)
+            rows = coupling
+            scales = stiffness(blocks.terms, blocks.size, values, coupling)
         return self._evened(row_stiffness(rows, scales, values, self.ties), self.ties)
 
     def balance(self, z: Array, p: Array, metric: Array, values: Values) -> tuple[float, float]:

@@ -47,7 +47,8 @@ def choose(model: Model, known: Values | None, moving: bool) -> tuple[Splitting,
 
 
 def _against_gradient_steps(gradient: PrimalSplitting) -> str:
-    model, f = gradient.model, gradient.f
+    model = gradient.model
+    f = gradient.f
     if model.size > model.user_size or gradient.needs_inner_solve:
         return "g has no prox in closed form, but its terms have, one by one"
     if not f.where(lambda term: bool(term.function.smoothness)).columns(model.size).all():
@@ -82,7 +83,9 @@ def _relative_cost(gradient: PrimalSplitting, refactors: bool) -> float:
 
 def _factor_size(hessian: Hessian) -> float:
     """A guess without factoring: the least of a dense, a low-rank and a banded factor."""
-    size, explicit, root = hessian.size, hessian.explicit, hessian.root
+    size = hessian.size
+    explicit = hessian.explicit
+    root = hessian.root
     height = root.shape[0]
     dense = (size if len(explicit.rows) else min(size, height)) ** 2 / 2
     if dense <= len(explicit.rows) + len(root.rows):

@@ -18,14 +18,14 @@ class ReflectionTuner(PenaltyTuner):
     penalty_exponent = -1
 
     @property
-    def priced(self) -> Array:
+    def with_multiplier(self) -> Array:
         return self.splitting.g.terms.columns(self.splitting.state_size)
 
     def equilibrate(self, values: Values) -> Array:
         columns = stiffness(self.splitting.terms, self.model.size, values)
         rows = row_stiffness(self.splitting.rows, columns, values, self.ties[self.model.size :])
         metric = 1 / np.r_[columns, rows]
-        metric[~self.priced] *= _UNTOUCHED_BY_G
+        metric[~self.with_multiplier] *= _UNTOUCHED_BY_G
         return self._evened(metric, self.ties)
 
     def balance(

@@ -43,8 +43,10 @@ class DualTuner(Tuner):
     step_limit = "2m/σ²_max"
 
     def _moduli(self, A: Matrix, values: Values, tuning: Tuning) -> Moduli:
-        hessian, size = quadratic_hessian(self.splitting.terms, values), self.model.user_size
-        slack, scale = SLACK if tuning.step is None else 0.0, np.ones(size)
+        hessian = quadratic_hessian(self.splitting.terms, values)
+        size = self.model.user_size
+        slack = SLACK if tuning.step is None else 0.0
+        scale = np.ones(size)
         if self.method.step is None:
             fixed = Values(self.model, values.theta)
             scale = stiffness(self.splitting.terms, self.model.size, fixed)[:size] ** -0.5
@@ -60,10 +62,9 @@ class DualTuner(Tuner):
         self.trace_steps(values, self.tune(values.theta))
 
     def longest_step(self, values: Values) -> float:
-        A, size = values.matrix(self.splitting.rows.argument, self.model.size), self.model.user_size
-        greatest = curvature(
-            row_gram(A, np.ones(size), np.ones(self.splitting.state_size))
-        ).greatest.array[0]
+        A = values.matrix(self.splitting.rows.argument, self.model.size)
+        gram = row_gram(A, np.ones(self.model.user_size), np.ones(self.splitting.state_size))
+        greatest = curvature(gram).greatest.array[0]
         m = curvature(quadratic_hessian(self.splitting.terms, values)).least.array[0]
         return 2 * m / greatest if greatest > 0 else math.inf
 

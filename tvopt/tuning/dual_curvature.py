@@ -1,4 +1,4 @@
-"""How far the minimizer of f gives way to a multiplier: the curvature of its dual function."""
+"""The curvature of f's dual function: how far the minimizer of f moves with a multiplier."""
 
 from typing import NamedTuple
 
@@ -28,13 +28,15 @@ class DualCurvature(NamedTuple):
 
 
 class CurvatureEstimator:
-    """For a quadratic f with Hessian H on its equalities, and the K of its minimizer's penalty.
+    """Estimates the dual curvature by the power method.
 
-    If a slot of `values` moves, the estimator serves any sample with no new trace.
+    f is a quadratic with Hessian H on its equalities, and K is the matrix of its minimizer's
+    penalty. If a slot of `values` moves, the estimator serves any sample with no new trace.
     """
 
     def __init__(self, f: Minimizer, values: Values) -> None:
-        count, sample = f.penalty.size, values.tape.sample
+        count = f.penalty.size
+        sample = values.tape.sample
         self._theta = values.window(slice(0, len(values.theta))) if values.moving.any() else None
         self._multiplier = Vector.variable(np.zeros(count), values.tape.iteration)
         self._penalty = Vector.variable(np.ones(count), sample)
@@ -68,7 +70,8 @@ class CurvatureEstimator:
     def _lightest_penalty(self, penalty: Array, multiplier: Array, greatest: float) -> float:
         """Dropping a penalty ρ changes the response by a share ρc. Any more is rounding."""
         scale = np.sqrt(penalty)
-        lightest, response = LIGHT_PENALTY, scale * self._respond(multiplier)
+        lightest = LIGHT_PENALTY
+        response = scale * self._respond(multiplier)
         for lighter in _LIGHTER_PENALTIES:
             self._penalty.array[:] = lighter * penalty
             former, response = response, scale * self._respond(multiplier)

@@ -32,7 +32,8 @@ class PrimalTuner(Tuner):
 
     def _curvature(self, f: Smooth, tuning: Tuning) -> Curvature:
         """m and M of f, in the metric."""
-        slack, scale = SLACK if tuning.step is None else 0.0, np.sqrt(tuning.metric)
+        slack = SLACK if tuning.step is None else 0.0
+        scale = np.sqrt(tuning.metric)
         above = curvature(f.ceiling.scaled(scale), slack)
         below = above if f.floor is f.ceiling else curvature(f.floor.scaled(scale), slack)
         return Curvature(below.least, above.greatest)
@@ -45,14 +46,12 @@ class PrimalTuner(Tuner):
         self.trace_steps(values, self.tune(values.theta))
 
     def longest_step(self, values: Values) -> float:
-        greatest = curvature(
-            Smooth(self.splitting.f, self.splitting.state_size, values).ceiling
-        ).greatest.array[0]
+        f = Smooth(self.splitting.f, self.splitting.state_size, values)
+        greatest = curvature(f.ceiling).greatest.array[0]
         return 2 / greatest if greatest > 0 else math.inf
 
     def _tune(self, values: Values) -> Tuning:
-        scales = stiffness(self.splitting.terms, self.model.size, values)[
-            : self.splitting.state_size
-        ]
+        scales = stiffness(self.splitting.terms, self.model.size, values)
+        metric = self.evened(1 / scales[: self.splitting.state_size])
         step = None if self.is_curved else _PROXIMAL_STEP
-        return Tuning(self.evened(1 / scales), step, self.method.relaxation or 1.0)
+        return Tuning(metric, step, self.method.relaxation or 1.0)

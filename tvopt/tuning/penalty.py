@@ -2,7 +2,7 @@
 
 Their state is a + λb, with one part primal and the other dual. The way that it has to go, in the
 method's norm, is shortest for the λ that makes both parts go equally far. That is the first
-guess. Then neighbouring values race to the solution of one sample: the area under an error curve
+guess. Then neighbouring values are tried on one sample: the area under an error curve
 is the lag that the same λ would have behind a solution that drifts in that direction.
 """
 
@@ -34,11 +34,12 @@ from tvopt.tuning.tuner import Tuner
 
 _RELAXATION = 1.6
 
-_LARGEST_CHEAP = 300_000  # nonzero coefficients; beyond, trials are short and there is no race
+_LARGEST_CHEAP = 300_000  # nonzero coefficients; beyond, trials are short, with no search
 _STEPS_TO_SOLVE = 400
-_GUESSES, _BLIND_FACTOR = 10, 10.0
+_GUESSES = 10
+_BLIND_FACTOR = 10.0  # by which λ changes after a trial that shows only a direction
 _SETTLED = 3.0  # a guess that changes λ by less than this factor is the last
-_MOST_DOUBLINGS = 3  # each may double or halve λ
+_MOST_DOUBLINGS = 3  # or halvings of λ, in the search
 _WINNING_MARGIN = 0.95
 
 _IDLE_LAG = 1e-8  # samples, where the multipliers stand still
@@ -52,7 +53,10 @@ class Parts(NamedTuple):
 
 
 class PenaltyTuner(Tuner, ABC):
-    """The first minimizer is that of f, with the penalty ρ = λ ** `penalty_exponent`."""
+    """The tuner of ADMM and Douglas-Rachford.
+
+    The splitting's first minimizer is that of f, with the penalty ρ = λ ** `penalty_exponent`.
+    """
 
     needs_a_sample = True
     may_spiral = True
@@ -65,7 +69,7 @@ class PenaltyTuner(Tuner, ABC):
     def trace_review_request(
         self, operator: Operator, outcome: Outcome, stage: Stage
     ) -> Vector | None:
-        """It is set when the multipliers of an `IdleTuning` move."""
+        """The flag is set when the multipliers of an `IdleTuning` move."""
         recursion, steps = operator
         assert isinstance(steps, PenaltySteps)
         if not steps.may_idle:
@@ -90,7 +94,7 @@ class PenaltyTuner(Tuner, ABC):
         """The sizes a and b of the two parts of a state a + λb."""
 
     @property
-    def priced(self) -> Array:
+    def with_multiplier(self) -> Array:
         """The entries of the state that can have a multiplier."""
         return np.ones(self.splitting.state_size, dtype=bool)
 
@@ -123,7 +127,7 @@ class PenaltyTuner(Tuner, ABC):
         return Tuning(metric, step, self.method.relaxation or _RELAXATION)
 
     def estimator(self, theta: Array) -> CurvatureEstimator | None:
-        """For this sample and all others. None unless f is a quadratic under equalities."""
+        """One that serves every sample. None unless f is a quadratic under equalities."""
         f = self.splitting.minimizers[0]
         if not all(is_quadratic(term) or term.function == ZERO for term in f.terms):
             return None
@@ -132,22 +136,27 @@ class PenaltyTuner(Tuner, ABC):
     def idle_tuning(
         self, estimator: CurvatureEstimator | None, metric: Array, dual: Array, values: Values
     ) -> IdleTuning | None:
-        """For multipliers that stay at `dual`. None unless f alone has one minimizer.
+        """The tuning for multipliers that stay at `dual`. None unless f alone has one minimizer.
 
-        A step then leaves a share ρc/(1 + ρc) of the error, for a curvature c. A single
+        A step then leaves a share ρc/(1 + ρc) of the error, for a dual curvature c. A single
         multiplier that does move is served best by ρc = 1.
         """
-        power, is_priced = self.penalty_exponent, dual.any()
+        power = self.penalty_exponent
+        has_multipliers = dual.any()
         # The prox of g divides by the penalty, and so would magnify a change in one of its weights.
-        if is_priced and any(term.weight.has_slots for term in self.splitting.minimizers[1].terms):
+        if has_multipliers and any(
+            term.weight.has_slots for term in self.splitting.minimizers[1].terms
+        ):
             return None
         curvature = (
-            estimator.measure(values.theta, metric**power, self.priced) if estimator else None
+            estimator.measure(values.theta, metric**power, self.with_multiplier)
+            if estimator
+            else None
         )
         if curvature is None:
             return None
         # It also magnifies the rounding of the multipliers, unless they are zero.
-        lightest = LIGHT_PENALTY if is_priced else curvature.lightest_penalty
+        lightest = LIGHT_PENALTY if has_multipliers else curvature.lightest_penalty
         penalty = _IDLE_LAG ** (1 / self.method.iterations) / curvature.greatest
         tuning = Tuning(metric, max(penalty, lightest) ** power)
         dual_part, _ = self.states.encode(Point(self.origin.primal, dual), tuning, values)
@@ -193,12 +202,13 @@ class PenaltyTuner(Tuner, ABC):
 
     def _guess(self, tuning: Tuning, values: Values, most: int) -> tuple[float, bool]:
         """Balances the way from zero to the solution. Also says if that has no multipliers."""
-        step, direction = 1.0, 0.0
+        step = 1.0
+        direction = 0.0
         for _ in range(_GUESSES):
             trial = self._trial(replace(tuning, step=step), values)
             has_arrived = trial.approach(most)
             a, b = self.balance(*trial.point(), tuning.metric, values)
-            if not _is_lopsided(a, b, step):
+            if not _has_one_part(a, b, step):
                 factor = a / (step * b)
             elif not math.isfinite(a + b) or (has_arrived and not trial.moves_steadily(most)):
                 parts = self.parts(trial.point(), trial.tuning, values)
@@ -209,16 +219,19 @@ class PenaltyTuner(Tuner, ABC):
                 return step * factor, False
             if math.log(factor) * direction < 0:
                 return step * math.sqrt(factor), False
-            step, direction = step * factor, math.log(factor)
+            step = step * factor
+            direction = math.log(factor)
         return 1.0, False  # one part runs off, so this sample has no solution to learn from
 
     def _search(self, step: float, tuning: Tuning, values: Values) -> float:
+        """Doubles or halves λ for as long as that clearly lessens the lag."""
         first = self._trial(replace(tuning, step=step), values)
         early = [first.advance(1) for _ in range(TRIAL_STEPS)]
-        solution, still = first.advance(_STEPS_TO_SOLVE), np.zeros(self.splitting.state_size)
+        solution = first.advance(_STEPS_TO_SOLVE)
+        still = np.zeros(self.splitting.state_size)
 
-        if _is_lopsided(*self.balance(*first.point(), tuning.metric, values), step):
-            return step  # the race would go to an extreme that suits this sample alone
+        if _has_one_part(*self.balance(*first.point(), tuning.metric, values), step):
+            return step  # the search would go to an extreme that suits this sample alone
 
         @cache
         def lag(doublings: int) -> float:
@@ -238,6 +251,6 @@ class PenaltyTuner(Tuner, ABC):
         return step * 2.0**best
 
 
-def _is_lopsided(a: float, b: float, step: float) -> bool:
+def _has_one_part(a: float, b: float, step: float) -> bool:
     """Whether one part of a + λb is only rounding beside the other."""
     return not min(a, step * b) > ROUNDING * (a + step * b)

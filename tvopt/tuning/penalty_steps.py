@@ -35,7 +35,7 @@ class IdleTuning(Tuning):
 
 
 class PenaltySteps(Steps):
-    """Constants, or on a `tape` variables, which can change with no new trace.
+    """The steps as constants or, given a `tape`, as variables that change with no new trace.
 
     Attributes:
         may_idle, is_idle: Whether the tuning may ever be an `IdleTuning`, and whether it now is.

@@ -23,10 +23,11 @@ from tvopt.tuning.trials import ROUNDING
 from tvopt.tuning.tuner import Tuner
 
 _WORTH_RESCALING = 10.0  # a factor of a squared norm
-_WORTH_RETUNING, _LARGEST_RETUNING = 10.0, 100.0  # factors of λ
-_WORTH_MENDING_A_GUESS = 3.0  # a factor of a λ that has not won a race
+_WORTH_RETUNING = 10.0  # a factor of λ
+_LARGEST_RETUNING = 100.0
+_WORTH_MENDING_A_GUESS = 3.0  # a factor of a λ that no search has confirmed
 _PATIENCE = 512  # samples with idle multipliers, before fixed matrices are factored for them
-_HALF_LIFE = 256  # samples, or one longer stretch; a brief lull must not outweigh the start
+_HALF_LIFE = 256  # samples, or one longer interval; a brief lull must not outweigh the start
 
 
 def retuner_for(tuner: Tuner, theta: Array) -> "Retuner | None":
@@ -87,7 +88,7 @@ class PenaltyRetuner(Retuner):
     def __init__(self, tuner: PenaltyTuner, theta: Array) -> None:
         super().__init__(tuner, theta)
         self._then: Point | None = None
-        self._travel = np.zeros(2)  # of each part, with the older stretches fading
+        self._travel = np.zeros(2)  # of each part, with the older intervals fading
         self._reviewed = 0
         self._idle_since = 0
         self._is_guess = False
@@ -98,12 +99,16 @@ class PenaltyRetuner(Retuner):
     def review(
         self, tuning: Tuning, now: Point, taken: int, values: Values, moving: bool
     ) -> Tuning:
-        tuner, then, samples = self.tuner, self._then, taken - self._reviewed
-        self._then, self._reviewed = now, taken
+        tuner = self.tuner
+        then = self._then
+        samples = taken - self._reviewed
+        self._then = now
+        self._reviewed = taken
         if isinstance(tuning, IdleTuning):
             return self._review_idle(tuning, now, taken, values)
         if self._has_drifted(values.theta):
-            tuning, then = replace(tuning, metric=tuner.equilibrate(values)), None
+            tuning = replace(tuning, metric=tuner.equilibrate(values))
+            then = None
             self._is_guess = True
         whole = tuner.parts(now, tuning, values)
         if then is None:
@@ -112,12 +117,13 @@ class PenaltyRetuner(Retuner):
             self._idle_since = taken
             return tuning
 
-        stretch = Point(now.primal - then.primal, now.dual - then.dual)
-        moved, noise = tuner.parts(stretch, tuning, values), ROUNDING * sum(whole)
+        change = Point(now.primal - then.primal, now.dual - then.dual)
+        moved = tuner.parts(change, tuning, values)
+        noise = ROUNDING * sum(whole)
         if moved.dual > noise:
             self._idle_since = taken
         elif moved.primal > noise and taken >= 2 * self._idle_since + (0 if moving else _PATIENCE):
-            # Each spell must be longer than all before it, or a tracker could switch for ever.
+            # Each idle period must be longer than all before, or a tracker could switch for ever.
             self._idle_since = taken
             if (idle := self._idle(tuning, now, values)) is not None:
                 assert tuning.step is not None
@@ -130,18 +136,16 @@ class PenaltyRetuner(Retuner):
         tuner = self.tuner
         moved = tuner.parts(Point(now.primal, now.dual - tuning.dual), tuning, values).dual
         is_idle = moved <= ROUNDING * sum(tuner.parts(now, tuning, values))
+        metric = tuning.metric
         if self._has_drifted(values.theta):
             metric = tuner.equilibrate(values)
-            if (
-                is_idle
-                and (idle := self._idle(replace(tuning, metric=metric), now, values)) is not None
-            ):
+            idle = self._idle(replace(tuning, metric=metric), now, values) if is_idle else None
+            if idle is not None:
                 return idle
         elif is_idle:
             return tuning
-        else:
-            metric = tuning.metric
-        self._then, self._idle_since = None, taken
+        self._then = None
+        self._idle_since = taken
         self._is_guess = True
         return tuner.tuning(metric, tuning.fallback)
 
@@ -156,10 +160,11 @@ class PenaltyRetuner(Retuner):
         """The same tuning, unless it is far out of balance."""
         assert tuning.step is not None
         primal, dual = map(float, self._travel)
-        factor, imbalance = dual / primal, max(primal / dual, dual / primal)
+        factor = dual / primal
+        imbalance = max(primal / dual, dual / primal)
         if imbalance < (_WORTH_MENDING_A_GUESS if self._is_guess else _WORTH_RETUNING):
             return tuning
-        # Not all the way: the travel is noisy, and a race may have had its reasons.
+        # Not all the way: the travel is noisy, and a search may have had its reasons.
         factor *= 0.5 if dual > primal else 2.0
         factor = min(max(factor, 1 / _LARGEST_RETUNING), _LARGEST_RETUNING)
         self._travel *= np.sqrt([factor, 1 / factor])

@@ -9,11 +9,15 @@ from tvopt.tuning.retuning import retuner_for
 from tvopt.tuning.tuner import Tuner
 
 _FIRST_LOOK = 32  # iterations
-_LONGEST_WAIT, _LONGEST_WAIT_IF_MATRICES_MOVE = 8192, 64  # samples
+_LONGEST_WAIT = 8192  # samples
+_LONGEST_WAIT_IF_MATRICES_MOVE = 64  # samples
 
 
 class Review:
-    """Its schedule counts samples, so `step` and `run` give the same numbers."""
+    """Asks the retuner at growing intervals. `due` is the number of samples at the next review.
+
+    The schedule counts samples, not seconds, so `step` and `run` give the same numbers.
+    """
 
     def __init__(self, tuner: Tuner, theta: Array) -> None:
         self._retuner = retuner_for(tuner, theta)
@@ -24,9 +28,9 @@ class Review:
         self, taken: int, tuning: Tuning, now: Point, values: Values, moving: bool
     ) -> Tuning:
         """The tuning to go on with."""
-        following = (
-            self._retuner.review(tuning, now, taken, values, moving) if self._retuner else tuning
-        )
+        following = tuning
+        if self._retuner is not None:
+            following = self._retuner.review(tuning, now, taken, values, moving)
         longest = _LONGEST_WAIT_IF_MATRICES_MOVE if moving else _LONGEST_WAIT
         self._wait = min(2 * self._wait, longest)
         if isinstance(tuning, IdleTuning) and not isinstance(following, IdleTuning):

@@ -54,7 +54,8 @@ def any_coefficients(model: Model, theta: Array) -> MovingValues:
 def squared_norms(terms: Terms, size: int, values: Values) -> Vector:
     """Traces what the scales are made from: curvatures, and the other terms' columns and groups."""
     smooth, rough = terms.split(is_smooth)
-    by_columns, by_groups = Vector.zeros(size), []
+    by_columns = Vector.zeros(size)
+    by_groups = []
     for term in rough:
         groups, columns = term.incidence
         entries = values.vector(term.argument.pattern[2])
@@ -76,9 +77,8 @@ def row_stiffness(
     total = np.bincount(places, dual_curvature, rows.size).astype(float)
     total[total == 0] = np.nan
     if ties is not None and np.isnan(total).any():
-        total = np.where(
-            np.isnan(total), _geometric_means(ties, total, ties.max() + 1)[ties], total
-        )
+        of_ties = _geometric_means(ties, total, ties.max() + 1)
+        total = np.where(np.isnan(total), of_ties[ties], total)
     return 1 / np.where(np.isnan(total), _typical(total), total)
 
 
@@ -88,7 +88,8 @@ def _curvature(terms: Terms, size: int, theta: Array) -> Array:
     for term in terms:
         if is_smooth(term) and term.function != LINEAR:
             groups, columns = term.incidence
-            entries, weights = term.argument.pattern[2].at(theta), term.weight.at(theta)[groups]
+            entries = term.argument.pattern[2].at(theta)
+            weights = term.weight.at(theta)[groups]
             if term.function == PRODUCT:
                 partners = np.arange(len(entries)) ^ 1
                 each = entries * entries[partners] * (columns == columns[partners])
@@ -99,7 +100,10 @@ def _curvature(terms: Terms, size: int, theta: Array) -> Array:
 
 
 def _entries(terms: list[Term], theta: Array) -> _Entries:
-    groups, columns, squares, count = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)], [], 0
+    groups = [np.zeros(0, dtype=int)]
+    columns = [np.zeros(0, dtype=int)]
+    squares = []
+    count = 0
     for term in terms:
         groups.append(count + term.incidence[0])
         columns.append(term.incidence[1])
@@ -156,7 +160,8 @@ def _even_out(start: Array, entries: _Entries, is_known: Array) -> Array:
     in_group, in_column = np.bincount(groups)[groups], np.bincount(columns)[columns]
     is_free = ~is_known & (np.bincount(columns, minlength=len(start)) > 0)
 
-    logs, log_squares = np.log(start), np.log(squares)
+    logs = np.log(start)
+    log_squares = np.log(squares)
     for _ in range(2 * _SWEEPS):
         group_logs = np.bincount(groups, (log_squares - logs[columns]) / in_group, count)
         means = np.bincount(columns, (log_squares - group_logs[groups]) / in_column, len(start))
@@ -176,8 +181,10 @@ def _fit_logarithms(known: Array, entries: _Entries, costs: Array, offsets: Arra
     one more group and the offsets one more column, with one scale between them, so that slopes
     and distances come out equally large. A change of units then only shifts the logarithms.
     """
-    size, shared = len(known), len(known) + entries.group_count
-    costly, offset = np.flatnonzero(costs), np.flatnonzero(offsets)
+    size = len(known)
+    shared = len(known) + entries.group_count
+    costly = np.flatnonzero(costs)
+    offset = np.flatnonzero(offsets)
     hints = len(costly) + len(offset)
     first = np.r_[entries.columns, costly, size + offset]
     second = np.r_[size + entries.groups, np.full(hints, shared)]

@@ -20,7 +20,7 @@ _SLOWING = 0.95
 
 
 class Trial:
-    """The recursion on one sample, from zero. It leaves no trace on any tracker."""
+    """The recursion on one sample, from zero. It changes no tracker."""
 
     def __init__(self, tuner: Tuner, origin: Point, tuning: Tuning, values: Values) -> None:
         self.tuning = tuning

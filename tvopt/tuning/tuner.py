@@ -16,7 +16,7 @@ from tvopt.packing import Array
 
 
 class Tuner:
-    """This one only takes the user's step. A method that can be tuned has a subclass.
+    """Chooses a method's steps. The base class takes the user's, and a subclass may tune.
 
     Attributes:
         needs_a_sample: Whether tuning takes a whole sample, and not only the coefficients.
@@ -36,17 +36,19 @@ class Tuner:
 
     def tune(self, theta: Array) -> Tuning:
         """The user's step as it stands, or one that suits the problem at θ."""
-        step, relaxation = self.method.step, self.method.relaxation
+        step = self.method.step
+        relaxation = self.method.relaxation
         if step is not None:
             return Tuning(np.ones(self.splitting.state_size), float(step), relaxation or 1.0)
         return self._tune(Values(self.model, theta))
 
     def trace_operator(self, values: Values, tuning: Tuning) -> Operator:
-        """Traces the recursion under a tuning."""
+        """Traces the steps of a tuning, and the recursion with those."""
         steps = self.trace_steps(values, tuning)
         return Operator(self.splitting.recursion(values, steps), steps)
 
     def trace_steps(self, values: Values, tuning: Tuning) -> Steps:
+        """Traces the steps alone. A subclass checks them here, or lets them follow the data."""
         return Steps(tuning)
 
     def trace_review_request(
