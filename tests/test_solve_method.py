@@ -182,7 +182,7 @@ def test_what_is_compiled_goes_away_with_the_model():
     x = cp.Variable()
     model = cp.Problem(cp.Minimize(cp.square(x - 1)))
     model.solve(method="tvopt")
-    references = weakref.ref(model), weakref.ref(model._tvopt_loops.with_options({})._tracker)
+    references = weakref.ref(model), weakref.ref(model._tvopt_cache.with_options({})._tracker)
     del model
     gc.collect()
     assert [each() for each in references] == [None, None]

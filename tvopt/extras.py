@@ -9,7 +9,8 @@ _EXTRAS = {
 }
 
 
-def require(package: str) -> Any:
+def import_extra(package: str) -> Any:
+    """The package, or an ImportError that says how to install it."""
     try:
         return importlib.import_module(package)
     except ImportError as cause:

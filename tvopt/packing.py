@@ -93,7 +93,8 @@ class Field:
 
     def read(self, flat: Array) -> Any:
         """A copy of the value in `flat[..., span]`: an array, or a list of them for a cone."""
-        values, start = [], self.start
+        values = []
+        start = self.start
         for part in self.parts:
             values.append(part.unpack(flat[..., start : start + part.size]))
             start += part.size

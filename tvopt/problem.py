@@ -18,9 +18,9 @@ from tvopt.errors import ModelError, TrackingWarning
 from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
 from tvopt.results.run import Run
+from tvopt.signals.feed import as_signal
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
-from tvopt.signals.values import as_signal
 from tvopt.tracking.drivers import driver_for
 from tvopt.tracking.explanation import Explanation
 from tvopt.tracking.reference import solve_all

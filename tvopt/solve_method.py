@@ -19,15 +19,15 @@ _OPTIONS = [field.name for field in dataclasses.fields(Exact)]
 # They say how CVXPY would get to an answer, and so cannot change one that is verified.
 _WITHOUT_EFFECT = {"warm_start", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex"}
 _OTHER_KINDS = {"gp", "qcp", "nlp", "requires_grad"}
-_MOST_LOOPS = 4  # of one model, each with its own options
+_MOST_SOLVERS = 4  # of one model, each with its own options
 
 
 class _NotDCP(ModelError, cp.error.DCPError):
-    """Existing loops catch CVXPY's errors."""
+    """A `ModelError` that code written for CVXPY's `DCPError` also catches."""
 
 
 class _NoValue(ModelError, cp.error.ParameterError):
-    """Likewise."""
+    """A `ModelError` that code written for CVXPY's `ParameterError` also catches."""
 
 
 def solve(
@@ -47,10 +47,10 @@ def solve(
         raise cp.error.DPPError("The problem is not DPP, which enforce_dpp=True demands.")
     if not model.variables():
         return model.solve()
-    loops = getattr(model, "_tvopt_loops", None)
-    if loops is None or loops.bounds.changed():
-        loops = model._tvopt_loops = _Loops(model)
-    loops.with_options(options).solve()
+    cache = getattr(model, "_tvopt_cache", None)
+    if cache is None or cache.bounds.changed():
+        cache = model._tvopt_cache = _ModelCache(model)
+    cache.with_options(options).solve()
     if verbose:
         milliseconds = 1e3 * model.solver_stats.solve_time
         print(f"tvopt: {model.status}, with the value {model.value:.6g}, in {milliseconds:.3g} ms")
@@ -72,7 +72,7 @@ def _exact_options(given: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name in _OPTIONS}
 
 
-class _Loops:
+class _ModelCache:
     """What is compiled for a model. The model holds it, and its copies and pickles get None."""
 
     def __init__(self, model: Any) -> None:
@@ -82,44 +82,46 @@ class _Loops:
             raise refusal if model.is_dcp() else _NotDCP(*refusal.args) from None
         self._problem._signals = {}  # CVXPY reads `.value` alone
         self.bounds = BoundsRecord(self._problem._source.variables)
-        self._loops: list[tuple[dict[str, Any], _Loop]] = []
+        self._solvers: list[tuple[dict[str, Any], _ModelSolver]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
 
-    def with_options(self, options: dict[str, Any]) -> "_Loop":
-        for known, loop in self._loops:
+    def with_options(self, options: dict[str, Any]) -> "_ModelSolver":
+        for known, solver in self._solvers:
             if known == options:
-                return loop
-        loop = _Loop(self._problem, Exact(**options))
-        self._loops = [(options, loop), *self._loops[: _MOST_LOOPS - 1]]
-        return loop
+                return solver
+        solver = _ModelSolver(self._problem, Exact(**options))
+        self._solvers = [(options, solver), *self._solvers[: _MOST_SOLVERS - 1]]
+        return solver
 
 
-class _Loop:
-    """A tracker that is given the parameters' values at each sample.
+class _ModelSolver:
+    """Solves a model again and again, with a tracker that is given the parameters' values.
 
-    Coefficients are left out for as long as they keep their first values, since constant matrices
-    make quicker programs.
+    Coefficients count as constants for as long as they keep their first values, since constant
+    matrices make quicker programs.
     """
 
     def __init__(self, problem: Problem, method: Exact) -> None:
-        parameters, model = problem._source.parameters, problem._model
+        parameters = problem._source.parameters
+        model = problem._model
         _require_values(parameters)
         self._method = method
         self._tracker = SolvingTracker(driver_for(problem._source, problem._inputs(), method, None))
-        self._moving, self._resting = [], []
+        self._moving: list[Any] = []
+        self._constant: list[tuple[Any, Any]] = []  # each with its first value
         for parameter, field in zip(parameters, model.parameters, strict=True):
             if field in model.coefficients and not isinstance(parameter, cp.CallbackParam):
-                self._resting.append((parameter, contents_of(value_of(parameter))))
+                self._constant.append((parameter, contents_of(value_of(parameter))))
             else:
                 self._moving.append(parameter)
-        self._has_woken_some = False
+        self._has_recompiled = False
 
     def solve(self) -> None:
         began = time.perf_counter()
-        if self._resting:
-            self._wake_changed()
+        if self._constant:
+            self._let_changed_ones_move()
         values = {each: value_of(each) for each in self._moving}
         if any(value is None for value in values.values()):
             _require_values(self._moving)
@@ -132,18 +134,22 @@ class _Loop:
                 stacklevel=4,
             )
 
-    def _wake_changed(self) -> None:
-        """Each change builds the program again, so the second one wakes all that still rest."""
-        changed = [first != contents_of(value_of(each)) for each, first in self._resting]
+    def _let_changed_ones_move(self) -> None:
+        """Stops treating as constant the coefficients whose values have changed.
+
+        Each change compiles the program again, so at the second one all of them start to move.
+        """
+        changed = [first != contents_of(value_of(each)) for each, first in self._constant]
         if not any(changed):
             return
-        resting, self._resting = self._resting, []
-        for (parameter, first), has_changed in zip(resting, changed, strict=True):
-            if has_changed or self._has_woken_some:
+        constant = self._constant
+        self._constant = []
+        for (parameter, first), has_changed in zip(constant, changed, strict=True):
+            if has_changed or self._has_recompiled:
                 self._moving.append(parameter)
             else:
-                self._resting.append((parameter, first))
-        self._has_woken_some = True
+                self._constant.append((parameter, first))
+        self._has_recompiled = True
 
 
 def _require_values(parameters: list[Any]) -> None:

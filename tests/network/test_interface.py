@@ -210,3 +210,12 @@ def test_each_of_many_parameters_keeps_its_own_limits():
     with pytest.raises(tvopt.SignalError, match=r"'p35' at t = 2") as caught:
         tvopt.Network(agents, graph=nx.path_graph(40)).track([0, 1, 2])
     assert len(caught.value.partial) == 2
+
+
+def test_an_agent_has_copies_of_variables_only():
+    z = cp.Variable(name="z")
+    network = tvopt.Network({k: tvopt.Problem(cp.Minimize(cp.square(z - k))) for k in range(2)})
+    tracker = network.tracker()
+    for holder in (tracker.run([0.0]), tracker):
+        with pytest.raises(tvopt.ModelError, match="`agent` takes a variable, not the expression"):
+            holder.value(2 * z, agent=1)

@@ -102,7 +102,8 @@ def _quad_form(reader: Reader, atom: Any, y: Affine, P: Affine) -> Affine:
 
 def root_times(reader: Reader, atom: Any, P: Affine, y: Affine) -> tuple[float, Affine]:
     """A sign s and a vector r with yᵀPy = s‖r‖²."""
-    sign, order = 1.0 if atom.is_convex() else -1.0, y.size
+    sign = 1.0 if atom.is_convex() else -1.0
+    order = y.size
     if P.has_slots:
         upper = np.flatnonzero(np.triu(np.ones((order, order))))
         work = Workspace((order, order))
@@ -116,7 +117,8 @@ def root_times(reader: Reader, atom: Any, P: Affine, y: Affine) -> tuple[float, 
 
 def _constant_root(P: Any) -> Any:
     # Scaled first, so that an unknown in small units does not pass for a null direction.
-    order, scale = P.shape[0], np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), 1.0))
+    order = P.shape[0]
+    scale = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), 1.0))
     P = sp.csc_array(P / scale[:, None] / scale)
     if order > 100 and 10 * P.nnz < order**2:
         identity = sp.eye_array(order, format="csc")

@@ -13,7 +13,7 @@ from tvopt.compiler.dispatch import DispatchingReader
 from tvopt.compiler.evaluation import LoweredMeasure
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.leaves import packing_of
-from tvopt.compiler.origins import Origin, summands
+from tvopt.compiler.origins import CvxpyOrigin, summands
 from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
 from tvopt.compiler.valuation import Valuer
@@ -33,10 +33,11 @@ def compile_model(source: Source) -> Model:
 
 class _Builder:
     def __init__(self, source: Source) -> None:
-        self.source, self.reader = source, DispatchingReader(source.signed_powers)
+        self.source = source
+        self.reader = DispatchingReader(source.signed_powers)
         self.sign = 1.0 if isinstance(source.objective, cp.Minimize) else -1.0
         self.terms: list[Term] = []
-        self.origins: list[Origin] = []
+        self.origins: list[CvxpyOrigin] = []
         self.constraints: dict[int, Field] = {}
         self.scales: list[Affine] = []
         self.dual_size = 0
@@ -46,14 +47,15 @@ class _Builder:
         variables = tuple(map(self._declare, source.variables))
         parameters = tuple(map(self._declare, source.parameters))
         for summand in summands(source.objective.expr):
-            self._add(Origin(summand, False), self._summand)
+            self._add(CvxpyOrigin(summand, False), self._summand)
         for constraint in source.constraints:
             if id(constraint) not in self.constraints:
-                self._add(Origin(constraint, True), self._constraint)
+                self._add(CvxpyOrigin(constraint, True), self._constraint)
         for variable in source.variables:
-            self._add(Origin(variable, True), self._attributes)
+            self._add(CvxpyOrigin(variable, True), self._attributes)
 
-        lowered, valuer = [each.source for each in self.origins if each.is_lowered], Valuer(reader)
+        lowered = [each.source for each in self.origins if each.is_lowered]
+        valuer = Valuer(reader)
         left = [each for each in lowered if not valuer.take(each, self.sign)]
         measure = LoweredMeasure(left, source, variables, parameters, self.sign)
         terms = Terms(self.terms)
@@ -77,7 +79,7 @@ class _Builder:
         packing = packing_of(leaf)
         return Field(key_of(leaf), leaf.name(), self.reader.declare(leaf, packing), (packing,))
 
-    def _add(self, origin: Origin, read: Callable[[Any], None]) -> None:
+    def _add(self, origin: CvxpyOrigin, read: Callable[[Any], None]) -> None:
         size = self.reader.size
         with self.reader.apart() as terms:
             read(origin.source)

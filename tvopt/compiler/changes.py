@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-_MOST_GLANCED_AT = 16  # parameters
+_MOST_CHECKED_EACH_STEP = 16  # parameters
 
 
 class BoundsRecord:
@@ -30,7 +30,7 @@ class ValueRecord:
         self._note_objects()
 
     def was_assigned(self) -> bool:
-        """A glance at the first few, which misses what was changed in place."""
+        """Whether one of the first few has a new value. It misses what was changed in place."""
         for parameter, value in self._objects:  # noqa: SIM110 - a generator takes thrice as long
             if parameter._value is not value:
                 return True
@@ -38,13 +38,14 @@ class ValueRecord:
 
     def take_changed(self) -> list[Any]:
         """The parameters whose values differ from those at the last call."""
-        former, self._contents = self._contents, [_checksum(p._value) for p in self._parameters]
+        former = self._contents
+        self._contents = [_checksum(p._value) for p in self._parameters]
         self._note_objects()
         rows = zip(self._parameters, former, self._contents, strict=True)
         return [parameter for parameter, before, now in rows if before != now]
 
     def _note_objects(self) -> None:
-        self._objects = [(each, each._value) for each in self._parameters[:_MOST_GLANCED_AT]]
+        self._objects = [(each, each._value) for each in self._parameters[:_MOST_CHECKED_EACH_STEP]]
 
 
 class _Identity:

@@ -52,7 +52,8 @@ def add_constraint(reader: Reader, constraint: Any, start: int | None = None) ->
     multiplier = Multiplier(start)
     if type(constraint) not in _RULES:
         raise ModelError(f"`{describe(constraint)}` is of a kind that tvopt does not know.")
-    outer, reader.in_objective = reader.in_objective, False
+    outer = reader.in_objective
+    reader.in_objective = False
     _RULES[type(constraint)](reader, constraint, multiplier)
     reader.in_objective = outer
     return multiplier
@@ -80,7 +81,8 @@ def _equality(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
     packing = Packing.plain(constraint.shape)
     if constraint.expr.is_complex():
         size = value.size
-        units, entries = np.repeat([1.0, 1j], size), np.tile(np.arange(size), 2)
+        units = np.repeat([1.0, 1j], size)
+        entries = np.tile(np.arange(size), 2)
         packing = Packing(constraint.shape, 2 * size, entries, np.arange(2 * size), units)
         value = Affine.stack([value.real, value.imag])
     reader.terms.append(Term.of(fn.ZERO, value.real, targets=multiplier.part(packing)))
@@ -128,7 +130,8 @@ def _matrix_inequality(reader: Reader, constraint: Any, multiplier: Multiplier) 
         reader.terms.append(_semidefinite(matrix.real, multiplier.part(packing)))
         return
     # The embedded multiplier D folds back to D₁₁ + D₂₂ + i(D₂₁ − D₁₂).
-    order, whole = matrix.shape[0], triangle_packing((2 * matrix.shape[0],) * 2)
+    order = matrix.shape[0]
+    whole = triangle_packing((2 * matrix.shape[0],) * 2)
     entries, sources, weights = whole.triplets()
     (down, i), (right, j) = (np.divmod(each, order) for each in np.divmod(entries, 2 * order))
     units = np.array([[1, -1j], [1j, 1]])[down, right] / np.sqrt(2)
@@ -158,8 +161,10 @@ def _power_cone(reader: Reader, constraint: Any, multiplier: Multiplier) -> None
             multiplier.plain(W.shape),
         )
     )
-    nowhere, last = np.full(z.size, NOWHERE), multiplier.plain(z.shape)
-    mean, weights = W[index[0]], alpha.cumsum(axis=0)
+    nowhere = np.full(z.size, NOWHERE)
+    last = multiplier.plain(z.shape)
+    mean = W[index[0]]
+    weights = alpha.cumsum(axis=0)
     for k in range(1, len(index)):
         final = k == len(index) - 1
         following = z if final else reader.unknowns(z.size)

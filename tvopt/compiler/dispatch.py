@@ -14,6 +14,8 @@ from tvopt.model.affine import Affine
 
 
 class DispatchingReader(Reader):
+    """A `Reader` that looks up each node's rule in the tables of the modules beside it."""
+
     def require(self, constraint: Any) -> None:
         constraints.add_constraint(self, constraint)
 

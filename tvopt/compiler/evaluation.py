@@ -16,7 +16,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from tvopt.compiler.source import Source, assign
+from tvopt.compiler.source import Source, store_all
 from tvopt.compiler.trees import clone, dense
 from tvopt.muting import muted
 from tvopt.packing import Array, Field
@@ -38,7 +38,9 @@ class LoweredMeasure:
         sign: float,
     ) -> None:
         self._originals = pieces, source.variables, source.parameters
-        self._variables, self._parameters, self._sign = variables, parameters, sign
+        self._variables = variables
+        self._parameters = parameters
+        self._sign = sign
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_copies"}
@@ -54,31 +56,29 @@ class LoweredMeasure:
 
     def _measure(self, x: Array, theta: Array) -> tuple[float, float]:
         pieces, variables, parameters = self._copies
-        assign(parameters, self._parameters, theta)  # some atoms read theirs directly
-        point = _Point(
-            {
-                id(each): field.read(x)
-                for each, field in zip(variables, self._variables, strict=True)
-            }
-        )
+        store_all(parameters, self._parameters, theta)  # some atoms read theirs directly
+        pairs = zip(variables, self._variables, strict=True)
+        evaluator = _Evaluator({id(variable): field.read(x) for variable, field in pairs})
         cost = 0.0
         with muted(), np.errstate(all="ignore"):
             for piece in pieces:
                 if isinstance(piece, cp.Constraint):
-                    point.require([piece])
+                    evaluator.require([piece])
                 else:
-                    cost += self._sign * np.sum(point.value(piece)).real
-        return math.inf if math.isnan(cost) else cost, point.violation
+                    cost += self._sign * np.sum(evaluator.value(piece)).real
+        return math.inf if math.isnan(cost) else cost, evaluator.violation
 
 
-class _Point:
-    """Iterates reach the edge of a domain from outside, too.
+class _Evaluator:
+    """Evaluates expressions at one point, and keeps the worst violation that it meets.
 
-    Such an argument counts as its nearest point in the domain, and the distance as a violation.
+    Iterates reach the edge of a domain from outside, too. Such an argument counts as its nearest
+    point in the domain, and the distance as a violation.
     """
 
     def __init__(self, variables: dict[int, Array]) -> None:
-        self._known, self.violation = variables, 0.0
+        self._known = variables
+        self.violation = 0.0
 
     def value(self, node: Any) -> Any:
         if id(node) not in self._known:
@@ -124,7 +124,9 @@ class _Point:
 
     def _perspective(self, node: Any, s: Array, *arguments: Array) -> Any:
         scale = max(s.item(), _EDGE)
-        inner = _Point({id(v): x / scale for v, x in zip(node.args[1:], arguments, strict=True)})
+        inner = _Evaluator(
+            {id(v): x / scale for v, x in zip(node.args[1:], arguments, strict=True)}
+        )
         value = scale * inner.value(node.f)
         self._note(scale * inner.violation)
         return value

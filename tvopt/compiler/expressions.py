@@ -13,7 +13,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.dispatch import DispatchingReader
-from tvopt.compiler.source import assign
+from tvopt.compiler.source import store_all
 from tvopt.compiler.trees import bottom_up, children, clone, dense, walk
 from tvopt.model.affine import Affine
 from tvopt.muting import muted
@@ -66,7 +66,7 @@ def _forget(identity: int, seen: dict[int, Any], compiled: dict[int, Any], _: An
 
 
 class _Formula:
-    """Knows nodes by their identity alone, so that it keeps none of them alive."""
+    """Evaluates one expression. It knows nodes by their identity, and keeps none alive."""
 
     def __init__(self, root: Any, find: Finder, compiles: bool) -> None:
         nodes = list(walk([root]))
@@ -113,7 +113,7 @@ class _Formula:
     def _by_cvxpy(self, copy: list[Any], x: Array, theta: Array) -> Array:
         root, *leaves = copy
         for leaf, (identity, field) in zip(leaves, self._fields.items(), strict=True):
-            assign([leaf], [field], theta if identity in self._parameters else x)
+            store_all([leaf], [field], theta if identity in self._parameters else x)
         with muted():
             return np.array(dense(root.value)).reshape(root.shape)
 
@@ -158,7 +158,8 @@ def _affine_parts(root: Any, find: Finder) -> Iterator[tuple[int, _AffineMap]]:
     for node in bottom_up([root]):
         is_free = not isinstance(node, cp.Parameter)
         is_fixed[id(node)] = is_free and all(is_fixed[id(each)] for each in node.args)
-    pending, seen = [root], set()
+    pending = [root]
+    seen = set()
     while pending:
         node = pending.pop()
         if node.args and id(node) not in seen:
@@ -171,7 +172,8 @@ def _affine_parts(root: Any, find: Finder) -> Iterator[tuple[int, _AffineMap]]:
 
 def _as_map(node: Any, find: Finder) -> _AffineMap | None:
     """None where the reader takes unknowns or slots of its own, as it does for a long cumsum."""
-    reader, places = DispatchingReader(()), [np.zeros(0, dtype=int)]
+    reader = DispatchingReader(())
+    places = [np.zeros(0, dtype=int)]
     for variable in node.variables():
         field = find(variable)
         reader.declare(variable, field.parts[0])

@@ -19,39 +19,40 @@ FOREIGN_REMEDY = (
 )
 
 _DEFAULT_NAME = re.compile(rf"({cp.settings.VAR_PREFIX}|{cp.settings.PARAM_PREFIX})\d+")
-_KEYS_A_PROCESS = 2**48
+_KEYS_PER_PROCESS = 2**48
 
 
-class _Issuer:
+class _KeyCounter:
     def __init__(self) -> None:
         self.renew()
 
     def renew(self) -> None:
         self.process = uuid.uuid4().int >> 64
-        self.keys = itertools.count(self.process * _KEYS_A_PROCESS)
+        self.keys = itertools.count(self.process * _KEYS_PER_PROCESS)
         self.lock = threading.Lock()
 
 
-_ISSUER = _Issuer()
+_COUNTER = _KeyCounter()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_ISSUER.renew)
+    os.register_at_fork(after_in_child=_COUNTER.renew)
 
 
 def key_of(node: Any) -> int:
+    """The key of a leaf or a constraint, which it is given at the first call."""
     if not _is_stamped(node):
-        with _ISSUER.lock:
+        with _COUNTER.lock:
             if not _is_stamped(node):
-                setattr(node, STAMP, (node.id, next(_ISSUER.keys)))
+                setattr(node, STAMP, (node.id, next(_COUNTER.keys)))
     return getattr(node, STAMP)[1]
 
 
 def is_foreign(key: int) -> bool:
     """Whether it comes from another process, so that its object may have been written again."""
-    return key // _KEYS_A_PROCESS != _ISSUER.process
+    return key // _KEYS_PER_PROCESS != _COUNTER.process
 
 
 def is_namesake(leaf: Any, name: str, shape: tuple[int, ...]) -> bool:
-    """CVXPY's default names hold its ids, and so agree only by chance."""
+    """Whether a leaf has this name and shape. CVXPY's default names agree only by chance."""
     return leaf.name() == name and leaf.shape == shape and not _DEFAULT_NAME.fullmatch(name)
 
 

@@ -13,7 +13,10 @@ from tvopt.packing import Array, Packing
 
 
 def packing_of(leaf: Any) -> Packing:
-    """A symmetric parameter is stored whole, so that its values are used as they come."""
+    """How a leaf's value is stored as a flat vector.
+
+    A symmetric parameter is stored whole, so that its values are used as they come.
+    """
     attributes = leaf.attributes
     mirrored = isinstance(leaf, cp.Variable) and any(
         attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")
@@ -27,7 +30,9 @@ def packing_of(leaf: Any) -> Packing:
     else:
         return Packing.plain(leaf.shape)
 
-    units = [1j] if leaf.is_imag() else [1.0, 1j] if leaf.is_complex() else [1.0]
+    units: list[complex] = [] if leaf.is_imag() else [1.0]
+    if leaf.is_complex():
+        units.append(1j)
     if mirrored:
         return triangle_packing(leaf.shape, units)
     count = len(units) * len(pattern)
@@ -38,7 +43,8 @@ def packing_of(leaf: Any) -> Packing:
 def triangle_packing(shape: tuple[int, ...], units: Iterable[complex] = (1.0,)) -> Packing:
     """Symmetric matrices by their upper triangles, or Hermitian ones with the units 1 and i."""
     index = np.arange(np.prod(shape)).reshape(-1, shape[-1], shape[-1])
-    parts, size = [], 0
+    parts = []
+    size = 0
     for unit in units:
         i, j = np.triu_indices(shape[-1], k=int(unit == 1j))
         sources = size + np.arange(len(index) * len(i))
@@ -109,6 +115,6 @@ def preserved(leaves: Sequence[Any]) -> Iterator[None]:
             leaf._value = value
 
 
-def load(variable: Any, packing: Packing) -> Array:
+def packed_value(variable: Any, packing: Packing) -> Array:
     """A solved variable's value, packed."""
     return packing.pack(value_of(variable))

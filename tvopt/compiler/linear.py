@@ -77,7 +77,8 @@ def _pairings(left: Affine, right: Affine, on_right: bool) -> tuple[Array, Array
     inner = left.shape[-1]
     width = right.shape[-1] if len(right.shape) > 1 else 1
     height = left.shape[-2] if len(left.shape) > 1 else 1
-    lefts, rights = left.support, right.support
+    lefts = left.support
+    rights = right.support
     # Two entries meet where they agree in the matrix of the stack and in the inner index.
     left_keys, right_keys = lefts // (height * inner) * inner + lefts % inner, rights // width
     if on_right:

@@ -17,8 +17,8 @@ from tvopt.compiler.trees import walk
 
 
 @dataclass(eq=False)
-class Origin:
-    """`source` is a summand, a constraint, or a variable that has attributes."""
+class CvxpyOrigin:
+    """A model's `Origin` in CVXPY. `source` is a summand, a constraint or a variable."""
 
     source: Any
     is_constraint: bool
@@ -35,9 +35,11 @@ class Origin:
         """Whether the user means this piece, by its own object or by one written again."""
         if isinstance(chosen, cp.Constraint) or self.is_constraint:
             return is_same(chosen, self.source)
-        own = _core(self.source)
-        for core in map(_core, summands(chosen)):
-            if is_same(core, own) or (core.args and any(node is core for node in walk([own]))):
+        own = _unscaled(self.source)
+        for unscaled in map(_unscaled, summands(chosen)):
+            if is_same(unscaled, own) or (
+                unscaled.args and any(node is unscaled for node in walk([own]))
+            ):
                 return True
         return False
 
@@ -61,7 +63,7 @@ def _parts(node: Any) -> list[Any]:
     if isinstance(node, AddExpression):
         even = all(each.size == node.size for each in node.args)
         return list(node.args) if even else [node]
-    position = _carrier(node)
+    position = _scaled_argument(node)
     if position is None:
         return [node]
     inner = _parts(node.args[position])
@@ -71,7 +73,7 @@ def _parts(node: Any) -> list[Any]:
     return [node.copy([*before, each, *after]) for each in inner]
 
 
-def _carrier(node: Any) -> int | None:
+def _scaled_argument(node: Any) -> int | None:
     """Which argument holds the variables, if the node only scales or adds up that argument."""
     if isinstance(node, NegExpression | Sum | DivExpression):
         return 0
@@ -80,8 +82,8 @@ def _carrier(node: Any) -> int | None:
     return None
 
 
-def _core(node: Any) -> Any:
-    while (position := _carrier(node)) is not None:
+def _unscaled(node: Any) -> Any:
+    while (position := _scaled_argument(node)) is not None:
         node = node.args[position]
     return node
 

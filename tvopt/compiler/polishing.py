@@ -22,13 +22,16 @@ from tvopt.packing import Array
 
 ACCURACY = 1e-6
 
-_NEWTON_STEPS, _INTERIOR_STEPS = 8, 60
+_NEWTON_STEPS = 8
+_INTERIOR_STEPS = 60
 _DAMPING = 1e-12  # solutions and multipliers need not be unique
-_ROUNDING = 4 * np.finfo(float).eps
+_RESIDUAL_ROUNDING = 4 * np.finfo(float).eps
 _NEGLIGIBLE = 1e-12
 # A gap is a slack times its multiplier.
-_FIRST_GAPS, _LAST_GAP = (1e-12, 1.0), 1e-24
-_SMALL, _LONG_ROW = 1000, 10  # unknowns, and entries
+_FIRST_GAPS = (1e-12, 1.0)
+_LAST_GAP = 1e-24
+_SMALL = 1000  # unknowns
+_LONG_ROW = 10  # entries
 _DIFFERENCE = 1e-6  # for the derivative of a projection
 _LARGEST_JACOBIAN = 2_000_000  # entries for the curved cones, which are dense
 
@@ -42,7 +45,8 @@ class Cones(NamedTuple):
 
     def project(self, points: Array) -> Array:
         """Points laid out as `rows`, or a stack of such layouts."""
-        function, size = self.function, points.shape[-1]
+        function = self.function
+        size = points.shape[-1]
         starts = indices(np.arange(0, points.size + 1, size))
         data = [np.resize(each, len(starts) - 1) for each in self.data]
         work = [np.zeros(function.workspace * size + 64)] if function.workspace else []
@@ -126,7 +130,7 @@ class _Conditions:
         terms[self.size :] += np.abs(point[self.size :])
         for cones in self.curved:
             terms[cones.rows] = terms[cones.rows].max(axis=1, keepdims=True)
-        return bool((np.abs(residual) <= _ROUNDING * np.maximum(terms, 1e-3)).all())
+        return bool((np.abs(residual) <= _RESIDUAL_ROUNDING * np.maximum(terms, 1e-3)).all())
 
     def solver(self, argument: Array, slopes: Array) -> Callable[[Array], Array]:
         """For the Jacobian [P Aᵀ; −(I − D)A D], where D is the derivative of Π at `argument`.
@@ -156,8 +160,8 @@ class _Conditions:
 def _ordered_solver(matrix: Any, order: Array) -> Callable[[Array], Array]:
     """SuperLU's own ordering and pivots would fill the factors from a few long rows."""
     weights = np.minimum(1.0, _LONG_ROW / np.diff(matrix.indptr)) ** 2
-    faint = sp.diags_array(weights) @ matrix
-    factors = splu(faint[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0.01)
+    weighted = sp.diags_array(weights) @ matrix
+    factors = splu(weighted[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0.01)
     places = np.argsort(order)
     return lambda rhs: factors.solve((weights * rhs)[order])[places]
 
@@ -192,7 +196,8 @@ def _follow_central_path(conditions: _Conditions, point: Array) -> Array:
 
     Newton's method alone fails while it cannot tell which of them are active.
     """
-    rows, point = conditions.inequalities, point.copy()
+    rows = conditions.inequalities
+    point = point.copy()
     residual, slack = conditions.evaluate(point)
     difference = (slack - point)[rows]
     gap = np.clip(_norm(residual) * 1e-2, *_FIRST_GAPS)
@@ -210,7 +215,8 @@ def _follow_central_path(conditions: _Conditions, point: Array) -> Array:
         for _ in ("predictor", "corrector"):
             residual[rows] = (z * slack[rows] - target) / (s + z)
             step = solve(-residual)
-            ds, dz = (target - s * (z + step[rows])) / z, step[rows]
+            ds = (target - s * (z + step[rows])) / z
+            dz = step[rows]
             length = 1 / max(1.0, (-ds / s).max(), (-dz / z).max())
             centring = (np.mean((s + length * ds) * (z + length * dz)) / gap) ** 3
             target = centring * gap - ds * dz
@@ -235,7 +241,8 @@ def _equilibrate(program: ConeProgram) -> Array:
 
 def _units(program: ConeProgram, x: Array, z: Array) -> tuple[Array, float]:
     """A unit for each entry of x and z, and one for the cost."""
-    factors, size = _equilibrate(program), len(x)
+    factors = _equilibrate(program)
+    size = len(x)
     columns, rows = factors[:size], factors[size:]
     primal = _norm(x / columns)
     curvature = _norm(program.P.diagonal() * columns**2)
@@ -252,7 +259,9 @@ def _power_of_two(size: Any) -> Any:
 
 
 def _kkt_entries(program: ConeProgram) -> tuple[Array, Array, Array]:
-    P, A, size = program.P.tocoo(), program.A.tocoo(), len(program.q)
+    P = program.P.tocoo()
+    A = program.A.tocoo()
+    size = len(program.q)
     rows = np.concatenate([P.row, A.col, size + A.row])
     columns = np.concatenate([P.col, size + A.row, A.col])
     return rows, columns, np.concatenate([P.data, A.data, A.data])

@@ -39,7 +39,8 @@ class Reader(ABC):
     def declare(self, leaf: Any, packing: Packing) -> int:
         """Makes room for one of the user's leaves, and returns where it starts."""
         if isinstance(leaf, cp.Variable):
-            start, self.size = self.size, self.size + packing.size
+            start = self.size
+            self.size = self.size + packing.size
             self.user_size = self.size
             self._shared[id(leaf)] = leaf, Affine.variable(packing, start)
         else:
@@ -63,7 +64,8 @@ class Reader(ABC):
     def read_terms(self, node: Any) -> tuple[Affine, Affine, list[Term]]:
         """node = affine + weights · (the groups of the terms, one after another)."""
         outer = self._used, self._placeholders, self._local
-        self._used, self._placeholders = [], 0
+        self._used = []
+        self._placeholders = 0
         self._local = {key: value for key, value in self._local.items() if not key[1]}
         affine, weights = self.read(node, catalogue=True).cut(_PLACEHOLDER)
         used = self._used
@@ -96,7 +98,8 @@ class Reader(ABC):
         self.terms += [Term.of(ZERO, part) for part in parts]
 
     def unknowns(self, *shape: int) -> Affine:
-        start, self.size = self.size, self.size + math.prod(shape)
+        start = self.size
+        self.size = self.size + math.prod(shape)
         return Affine.unknowns(np.arange(start, self.size).reshape(shape))
 
     def unknowns_like(self, affine: Affine) -> Affine:
@@ -121,7 +124,8 @@ class Reader(ABC):
         self, function: Callable[[list[Array]], Any], shape: tuple[int, ...], *arguments: Affine
     ) -> Affine:
         """A function of arrays without unknowns, evaluated in Python whenever they move."""
-        size, is_complex = math.prod(shape), any(each.is_complex for each in arguments)
+        size = math.prod(shape)
+        is_complex = any(each.is_complex for each in arguments)
         parts = [part for each in arguments for part in (each.real, each.imag)]
         numeric = _Numeric(function, arguments)
         result = self.slots.derive(numeric, size * (1 + is_complex), *parts)

@@ -22,8 +22,11 @@ def as_set(
     if len({term.function for term in used}) != 1 or (weights.widths == 0).any():
         return None
     rows, groups, factors = weights.pattern
-    term, rest = Term.join(used)[groups], rest.flat.real
-    function, owners, alone = term.function, rows[term.groups], len(rows) == rest.size
+    term = Term.join(used)[groups]
+    rest = rest.flat.real
+    function = term.function
+    owners = rows[term.groups]
+    alone = len(rows) == rest.size
     if function == fn.SQUARE:
         factors = reader.slots.derive(arithmetic.square_root, factors.size, factors)
     term = term.on(reader.slots.multiply(factors[term.groups], term.argument))
@@ -38,9 +41,11 @@ def as_set(
     if rest.has_unknowns:
         return None
 
-    radius, scale = -rest, None
+    radius = -rest
+    scale = None
     if function == fn.SQUARE:
-        ball, radius = fn.SQUARED_BALL, reader.slots.derive(derived.signed_root, rest.size, radius)
+        ball = fn.SQUARED_BALL
+        radius = reader.slots.derive(derived.signed_root, rest.size, radius)
         scale = reader.slots.derive(arithmetic.reciprocal_or_zero, rest.size, radius * 2.0)
     elif function == fn.ABS or (alone and function == fn.NORM2):
         ball = fn.BALL1 if function == fn.ABS else fn.BALL2

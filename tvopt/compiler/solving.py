@@ -7,25 +7,27 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from tvopt.compiler.leaves import load
+from tvopt.compiler.leaves import packed_value
 from tvopt.compiler.notation import describe
 from tvopt.compiler.solver_data import SolverData, was_interrupted
-from tvopt.compiler.source import Source, assign
+from tvopt.compiler.source import Source, store_all
 from tvopt.errors import MethodError
 from tvopt.model.model import Model
 from tvopt.muting import muted
 from tvopt.packing import Array, Field
 
+SOLUTION_PRESENT = tuple(cp.settings.SOLUTION_PRESENT)  # the statuses that come with a point
+
 # CVXPY's compiled form is a tensor over all entries of the parameters.
 _LARGEST_COMPILED = 20_000
 # The way through CVXPY that has the fewest gaps, and is the slowest.
-_PLAINEST = {"ignore_dpp": True, "use_quad_obj": False}
+_SAFEST_ROUTE = {"ignore_dpp": True, "use_quad_obj": False}
 # How releases of CVXPY say that a solver lacks a cone.
-_MISFITS = "cannot solve", "could not be reduced", "do not support"
+_MISSING_CONE_PHRASES = "cannot solve", "could not be reduced", "do not support"
 
 
-class Answer(NamedTuple):
-    """Numbers that the solver did not give are NaN. Only a verified solution is "optimal"."""
+class ReferenceSolution(NamedTuple):
+    """A solver's answer at one θ. What it did not give is NaN, and "optimal" means verified."""
 
     status: str
     objective: float
@@ -33,18 +35,18 @@ class Answer(NamedTuple):
     duals: Array
 
 
-class _Problem(cp.Problem):
-    """Steps in before and after the solver, where the problem is still a cone program."""
+class _PolishingProblem(cp.Problem):
+    """A CVXPY problem that polishes its solver's answer, while that is still a cone program's."""
 
     def get_problem_data(self, *arguments: Any, **options: Any) -> Any:
         data, chain, inverse = super().get_problem_data(*arguments, **options)
-        self._posed = SolverData(data, chain.solver.name())
+        self._solver_data = SolverData(data, chain.solver.name())
         return data, chain, inverse
 
     def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
         if was_interrupted(solution):
             signal.raise_signal(signal.SIGINT)
-        polished = self._posed.polished(solution)
+        polished = self._solver_data.polished(solution)
         self.is_verified = polished is not None
         super().unpack_results(polished or solution, chain, inverse_data)
 
@@ -58,50 +60,54 @@ class _Problem(cp.Problem):
             self._objective = objective
 
 
-class Resolver:
+class ReferenceSolver:
+    """Solves a copy of the user's model at a given θ, with one of CVXPY's solvers."""
+
     def __init__(self, source: Source, model: Model) -> None:
-        self.model, self.copy = model, source.copy()
+        self.model = model
+        self.copy = source.copy()
         with muted():
             # A constraint that is listed twice would report half of its multiplier.
             distinct = {id(each): each for each in self.copy.constraints}
-            self.problem = _Problem(self.copy.objective, list(distinct.values()))
+            self.problem = _PolishingProblem(self.copy.objective, list(distinct.values()))
         self.complaint = ""  # CVXPY's words at the last failure
         entries = sum(field.size for field in model.coefficients)
         # Compiled, an odd power would keep its base from being negative.
         is_cheap = entries <= _LARGEST_COMPILED and not source.signed_powers
         self._route = {"ignore_dpp": not (is_cheap and self.problem.is_dpp())}
 
-    def __call__(self, theta: Array, solver: Any, options: Mapping[str, Any]) -> Answer:
-        assign(self.copy.parameters, self.model.parameters, theta)
+    def __call__(self, theta: Array, solver: Any, options: Mapping[str, Any]) -> ReferenceSolution:
+        store_all(self.copy.parameters, self.model.parameters, theta)
         for variable in self.copy.variables:
             variable.value = None  # some atoms would compute with the last solution, and fail
         status = self._status(solver, options)
-        model, duals = self.model, np.full(self.model.dual_size, np.nan)
+        model = self.model
+        duals = np.full(self.model.dual_size, np.nan)
         if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return Answer(status, np.nan, np.full(model.user_size, np.nan), duals)
+            return ReferenceSolution(status, np.nan, np.full(model.user_size, np.nan), duals)
         for constraint, field in zip(self.copy.constraints, model.constraints, strict=True):
             if all(each.value is not None for each in constraint.dual_variables):
                 duals[field.span] = _multiplier(constraint, field)
         pairs = zip(self.copy.variables, model.variables, strict=True)
-        x = np.concatenate([load(variable, field.parts[0]) for variable, field in pairs])
-        return Answer(status, self.problem.solution.opt_val, x, duals)
+        x = np.concatenate([packed_value(variable, field.parts[0]) for variable, field in pairs])
+        return ReferenceSolution(status, self.problem.solution.opt_val, x, duals)
 
     def _status(self, solver: Any, options: Mapping[str, Any]) -> str:
         try:
             with muted(), np.errstate(all="ignore"):
                 self.problem.solve(solver, **{"warm_start": False, **self._route, **options})
         except (AssertionError, AttributeError, LookupError, NotImplementedError) as fault:
-            if self._route is _PLAINEST:
+            if self._route is _SAFEST_ROUTE:
                 raise MethodError(
                     f"CVXPY fails on this model ({fault!r}), so there is no reference. "
                     "It can still be tracked without one."
                 ) from fault
-            self._route = _PLAINEST  # some atoms trip CVXPY's shortcuts
+            self._route = _SAFEST_ROUTE  # some atoms trip CVXPY's shortcuts
             return self._status(solver, options)
         except TypeError as refusal:
             raise MethodError(f"The reference solver refuses its options: {refusal}") from None
         except (cp.SolverError, ValueError) as refusal:
-            if any(words in str(refusal) for words in _MISFITS):
+            if any(words in str(refusal) for words in _MISSING_CONE_PHRASES):
                 raise MethodError(f"The reference solver does not fit: {refusal}") from None
             self.complaint = str(refusal)
             return cp.SOLVER_ERROR

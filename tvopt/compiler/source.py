@@ -20,6 +20,8 @@ def _no_problem() -> None:
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """The objective and the constraints as the user wrote them."""
+
     objective: Any
     constraints: tuple[Any, ...]
     # Gives the user's `cp.Problem`, while there is one. It is not kept alive, and not pickled.
@@ -43,7 +45,8 @@ class Source:
 
         CVXPY counts them as nonnegative. Where convexity rests on that, none is returned.
         """
-        roots, found = [self.objective, *self.constraints], set()
+        roots = [self.objective, *self.constraints]
+        found = set()
 
         def unsigned(node: Any) -> Any:
             if _is_whole_power_of_parameters(node):
@@ -75,7 +78,8 @@ def _unpickled(nodes: list[Any], objective: Any, constraints: tuple[Any, ...]) -
     return Source(objective, constraints)
 
 
-def assign(targets: Sequence[Any], fields: Sequence[Field], flat: Array) -> None:
+def store_all(targets: Sequence[Any], fields: Sequence[Field], flat: Array) -> None:
+    """Gives each leaf its part of a flat vector as its value."""
     for leaf, field in zip(targets, fields, strict=True):
         store(leaf, field.parts[0], flat[field.span])
 

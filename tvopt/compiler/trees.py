@@ -29,7 +29,8 @@ def children(node: Any) -> list[Any]:
 
 def walk(roots: Iterable[Any]) -> Iterator[Any]:
     """Every node once, parents first."""
-    pending, seen = list(roots)[::-1], {}
+    pending = list(roots)[::-1]
+    seen = {}
     while pending:
         node = pending.pop()
         if id(node) not in seen:
@@ -40,7 +41,9 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
 
 def bottom_up(roots: Iterable[Any]) -> list[Any]:
     """Every node once, after its children. In this order, pickling never recurses far."""
-    pending, seen, found = [(root, False) for root in roots], set(), []
+    pending = [(root, False) for root in roots]
+    seen = set()
+    found = []
     while pending:
         node, is_ready = pending.pop()
         if is_ready:

@@ -10,7 +10,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from tvopt.compiler.leaves import store
-from tvopt.compiler.source import Source, assign
+from tvopt.compiler.source import Source, store_all
 from tvopt.model.model import Model
 from tvopt.packing import Array, Field, Packing
 
@@ -19,12 +19,16 @@ _LEAST_COST = {cp.INFEASIBLE: math.inf, cp.UNBOUNDED: -math.inf}
 
 
 class Unpacker:
+    """Writes values, multipliers and a status into the user's CVXPY objects."""
+
     def __init__(self, source: Source, model: Model) -> None:
-        self._source, self._model = source, model
+        self._source = source
+        self._model = model
         self._variables = _Leaves([[each] for each in source.variables], model.variables)
         self._duals = _Leaves([c.dual_variables for c in source.constraints], model.constraints)
         self._constrained = [each for each in source.variables if _is_projected(each)]
-        self._single_duals, self._scalar_duals = {}, set()
+        self._single_duals = {}
+        self._scalar_duals = set()
         for constraint, field in zip(source.constraints, model.constraints, strict=True):
             if len(field.parts) == 1:
                 self._single_duals[constraint.id] = constraint.dual_variables[0]
@@ -32,7 +36,7 @@ class Unpacker:
                     self._scalar_duals.add(constraint.dual_variables[0])
 
     def write_parameters(self, theta: Array) -> None:
-        assign(self._source.parameters, self._model.parameters, theta)
+        store_all(self._source.parameters, self._model.parameters, theta)
 
     def write_point(self, x: Array, duals: Array) -> None:
         self._variables.write(x)
@@ -59,17 +63,23 @@ class Unpacker:
             return
         status = _STATUSES.get(status or "", cp.OPTIMAL_INACCURATE)
         if status in _LEAST_COST:
-            value, primal, dual = self._model.sign * _LEAST_COST[status], {}, {}
+            value = self._model.sign * _LEAST_COST[status]
+            primal = {}
+            dual = {}
         else:
             primal = {each.id: each._value for each in self._source.variables}
             dual = {key: leaf._value for key, leaf in self._single_duals.items()}
-        problem._status, problem._value = status, np.float64(value)
+        problem._status = status
+        problem._value = np.float64(value)
         problem._solution = Solution(status, value, primal, dual, {})
         problem._solver_stats = SolverStats("tvopt", solve_time=seconds)
 
 
 class _Leaves:
-    """Plain leaves get views of one copy of the flat vector, which is quick for many small ones."""
+    """Leaves whose values are written together, from one flat vector.
+
+    Plain ones get views of one copy of it, which is quick for many small ones.
+    """
 
     def __init__(self, groups: Sequence[Sequence[Any]], fields: Sequence[Field]) -> None:
         self.leaves: list[Any] = []

@@ -35,7 +35,8 @@ class Valuer(DispatchingReader):
 
     def __init__(self, reader: Reader) -> None:
         super().__init__(reader.signed_powers)
-        self.slots, self._shared = reader.slots, dict(reader._shared)
+        self.slots = reader.slots
+        self._shared = dict(reader._shared)
         self.size = self.user_size = reader.user_size
         self.in_objective = True
         self._steps: list[tuple[int, Term]] = []  # each with the first unknown that it writes
@@ -44,7 +45,9 @@ class Valuer(DispatchingReader):
 
     def take(self, piece: Any, sign: float) -> bool:
         """Adds a summand or a constraint, unless some atom in it has no kernel."""
-        size, steps, excesses = self.size, len(self._steps), len(self._excesses)
+        size = self.size
+        steps = len(self._steps)
+        excesses = len(self._excesses)
         try:
             if isinstance(piece, cp.Constraint):
                 value = self.read(piece.expr)
@@ -54,7 +57,8 @@ class Valuer(DispatchingReader):
             else:
                 self._costs.append(self.read(piece).real.sum() * sign)
         except _NoKernel:
-            self.size, self._local = size, {}
+            self.size = size
+            self._local = {}
             del self._steps[steps:], self._excesses[excesses:]
             return False
         return True
@@ -63,7 +67,8 @@ class Valuer(DispatchingReader):
         """The steps in batches: one for each function at each depth of nesting."""
         if not self._costs and not self._excesses:
             return None
-        depths, batches = np.zeros(self.size, dtype=int), defaultdict(list)
+        depths = np.zeros(self.size, dtype=int)
+        batches = defaultdict(list)
         for start, term in self._steps:
             depth = 1 + depths[term.argument.linear.columns].max(initial=0)
             depths[start : start + term.count] = depth

@@ -18,7 +18,10 @@ class Matrix:
     """Entry (`rows[k]`, `columns[k]`) is `values[k]`. Repeated positions add up."""
 
     def __init__(self, rows: Array, columns: Array, values: Vector, shape: tuple[int, int]) -> None:
-        self.rows, self.columns, self.values, self.shape = rows, columns, values, shape
+        self.rows = rows
+        self.columns = columns
+        self.values = values
+        self.shape = shape
 
     @classmethod
     def diagonal(cls, values: Vector) -> "Matrix":
@@ -106,7 +109,8 @@ class Matrix:
 
         rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
         order = np.argsort(rows, kind="stable")
-        values, stage = self.values[order], stage_of(self.values, x)
+        values = self.values[order]
+        stage = stage_of(self.values, x)
         assert stage is not None
         out, base = View.holding(np.zeros(height)), View.holding(np.zeros(height))
         add_sparse(stage, out, base, rows[order], columns[order], values.view, x.view)

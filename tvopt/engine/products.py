@@ -67,9 +67,11 @@ def add_sparse(
     height = out.shape[0]
     # Entry by entry, each repeat of a row waits for the store before it.
     if 2 * np.count_nonzero(rows[1:] == rows[:-1]) < height:
-        action, layout = arithmetic.add_scattered, rows
+        action = arithmetic.add_scattered
+        layout = rows
     else:
-        action, layout = arithmetic.add_sparse, np.searchsorted(rows, np.arange(height + 1))
+        action = arithmetic.add_sparse
+        layout = np.searchsorted(rows, np.arange(height + 1))
     stage.emit(action, out, base, indices(layout), indices(columns), values, x)
 
 

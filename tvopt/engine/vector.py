@@ -35,6 +35,8 @@ class Cell:
 
 
 class Vector(Traced):
+    """A traced vector: `offset`, plus each of `maps` applied to the numbers of its cell."""
+
     __array_ufunc__ = None  # so that `array * vector` comes here
 
     def __init__(self, offset: Array, maps: dict[Cell, Map] | None = None) -> None:
@@ -184,7 +186,8 @@ class Vector(Traced):
         if self._stored is None:
             self._stored = self._existing_cell() or self._new_cell()
             stored = Vector.of(self._stored)
-            self.offset, self.maps = stored.offset, stored.maps
+            self.offset = stored.offset
+            self.maps = stored.maps
         return self._stored
 
     def _existing_cell(self) -> Cell | None:

@@ -7,7 +7,7 @@ import numpy as np
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Vector
 from tvopt.guarantees.subspace import LeastSquares, Subspace
-from tvopt.linalg.spectrum import ROUNDING
+from tvopt.linalg.spectrum import EIGENVALUE_ROUNDING
 from tvopt.oracles.exact.form import Curved, StandardForm
 from tvopt.packing import Array
 
@@ -140,7 +140,7 @@ class DenseForm:
             if not part.term.function.is_set:
                 at_u = _values(part, u)
                 weight = part.weight.array
-                total += weight @ (at_s - at_u + ROUNDING * abs(at_u))
+                total += weight @ (at_s - at_u + EIGENVALUE_ROUNDING * abs(at_u))
             elif at_s.any():
                 return np.inf
         return max(float(total), 0.0) if np.isfinite(total) else np.inf

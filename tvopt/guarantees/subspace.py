@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvopt.linalg.spectrum import ROUNDING
+from tvopt.linalg.spectrum import EIGENVALUE_ROUNDING
 from tvopt.packing import Array
 
 _DEPENDENT = 1e-11  # a singular value of rows no longer than 1
@@ -28,7 +28,7 @@ class LeastSquares:
         solution = self._inverse @ wanted
         solution += self._inverse @ (wanted - self.matrix @ solution)
         missed = np.linalg.norm(wanted - self.matrix @ solution)
-        allowed = np.linalg.norm(np.abs(wanted) * ROUNDING + rounding)
+        allowed = np.linalg.norm(np.abs(wanted) * EIGENVALUE_ROUNDING + rounding)
         return solution, float(2 * self._gain * allowed) if missed <= allowed else np.inf
 
 
@@ -49,5 +49,5 @@ class Subspace:
         curvatures, directions = np.linalg.eigh(self.basis.T @ P @ self.basis)
         is_flat = curvatures <= _FLAT * self.greatest
         self.flat = self.basis @ directions[:, is_flat]
-        least = curvatures[~is_flat] - ROUNDING * self.greatest
+        least = curvatures[~is_flat] - EIGENVALUE_ROUNDING * self.greatest
         self.curved = self.basis @ directions[:, ~is_flat] / np.sqrt(least)

@@ -12,7 +12,7 @@ from tvopt.errors import MethodError
 from tvopt.model.model import Model
 from tvopt.model.stages import FIRST, STILL
 from tvopt.packing import Array, Field
-from tvopt.results.lookup import listed
+from tvopt.wording import listed
 
 
 class Axes(Mapping[Any, int]):

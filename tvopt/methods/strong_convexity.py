@@ -11,7 +11,7 @@ from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import Curvature, curvature
 from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
-from tvopt.results.lookup import listed
+from tvopt.wording import listed
 
 _NOT_STRONGLY_CONVEX = "the objective is not strongly convex in {}; add a quadratic term there"
 _FLAT = 1e-14  # the m/M up to which m counts as zero

@@ -42,7 +42,8 @@ class Affine:
             order, first = sort_distinct(rows, columns, slots)
             values = values[order]
             if len(first) < len(order):
-                values, order = np.add.reduceat(values, first), order[first]
+                values = np.add.reduceat(values, first)
+                order = order[first]
             rows, columns, slots = rows[order], columns[order], slots[order]
         affine = cls(shape, rows, columns, slots, values)
         return affine if values.all() else affine._where(values != 0)
@@ -51,7 +52,8 @@ class Affine:
     def constant(cls, value: Any) -> "Affine":
         if sp.issparse(value):
             listed = sp.coo_array(value)
-            rows, values = np.ravel_multi_index(listed.coords, listed.shape), listed.data
+            rows = np.ravel_multi_index(listed.coords, listed.shape)
+            values = listed.data
         else:
             rows = np.flatnonzero(value)
             values = np.ravel(value)[rows]
@@ -130,7 +132,8 @@ class Affine:
         linear = self.linear
         new = np.ones(len(linear.rows), dtype=bool)
         new[1:] = (np.diff(linear.rows) != 0) | (np.diff(linear.columns) != 0)
-        index, offsets = np.cumsum(new) - 1, np.broadcast_to(OFFSET, new.shape)
+        index = np.cumsum(new) - 1
+        offsets = np.broadcast_to(OFFSET, new.shape)
         coefficients = Affine((int(new.sum()),), index, offsets, linear.slots, linear.values)
         distinct = linear._where(new)
         return distinct.rows, distinct.columns, coefficients

@@ -98,7 +98,8 @@ def _huber(writer: _Writer, term: Term) -> None:
 
 
 def _log_sum_exp(writer: _Writer, term: Term) -> None:
-    t, shares = writer.epigraph(term.weight), writer.unknowns(term.argument.size)
+    t = writer.epigraph(term.weight)
+    shares = writer.unknowns(term.argument.size)
     writer.exponential(term.argument - t[term.groups], None, shares)
     writer.at_most(Affine.constant(np.ones(term.count)), shares.placed(term.groups, (term.count,)))
 

@@ -20,7 +20,8 @@ def sort_distinct(*keys: Array) -> tuple[Array, Array]:
         combined = np.zeros(len(keys[0]), dtype=np.int64)
         for key, span in zip(keys, spans, strict=True):
             combined = combined * span + key
-        order, keys = combined.argsort(kind="stable"), (combined,)
+        order = combined.argsort(kind="stable")
+        keys = (combined,)
     else:
         order = np.lexsort(keys[::-1])
     new = np.zeros(len(order), dtype=bool)

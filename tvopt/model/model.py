@@ -12,6 +12,7 @@ from tvopt.model.affine import ONE, Affine
 from tvopt.model.slots import Slots, generic_slots
 from tvopt.model.terms import Term, Terms
 from tvopt.packing import Array, Field
+from tvopt.wording import listed
 
 
 class Origin(Protocol):
@@ -107,7 +108,4 @@ class Model:
 
     def name(self, terms: Terms, most: int = 3) -> str:
         """The user's own words for these terms."""
-        origins = terms.origins
-        labels = [f"`{self.origins[origin].label}`" for origin in origins[:most]]
-        more = f" and {len(origins) - most} more" if len(origins) > most else ""
-        return ", ".join(labels) + more
+        return listed(terms.origins, most, lambda origin: f"`{self.origins[origin].label}`")

@@ -44,7 +44,8 @@ def find_sources(terms: Sequence[Term], earlier: Array, size: int) -> Sources:
             break
         earlier[into] = FIRST
         earlier[out_of] = np.where(into == out_of, STILL, into)
-    columns, moving = np.arange(size), np.flatnonzero(earlier >= 0)
+    columns = np.arange(size)
+    moving = np.flatnonzero(earlier >= 0)
     columns[earlier[moving]] = moving
     return Sources(columns, row_sources)
 
@@ -67,7 +68,8 @@ class _Rows:
         Equal coefficients are tried before equal signs, and whole rows before those that lose
         their first stage, as the first step of some dynamics does to become the initial condition.
         """
-        linear, before = self.linear, earlier[self.linear.columns]
+        linear = self.linear
+        before = earlier[self.linear.columns]
         is_open = known == np.arange(self.count)
         is_free = np.ones(self.count, dtype=bool)
         is_free[known[~is_open]] = False

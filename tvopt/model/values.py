@@ -40,12 +40,18 @@ def ignore(message: str) -> None:
 
 
 class Values:
-    """The slots that `moving` marks are read at each sample. The others keep their `theta`."""
+    """The numbers of a model, as traced vectors and matrices.
+
+    The slots that `moving` marks are read at each sample. The others keep their `theta`.
+    """
 
     def __init__(
         self, model: Model, theta: Array, moving: Array | None = None, warn_once: Any = ignore
     ) -> None:
-        self.model, self.theta, self.warn_once, self.tape = model, theta, warn_once, Tape()
+        self.model = model
+        self.theta = theta
+        self.warn_once = warn_once
+        self.tape = Tape()
         self.moving = np.zeros(len(theta), dtype=bool) if moving is None else moving
         self._memory = View.holding(theta if self.moving.any() else theta[:1])
         self._cells: dict[tuple[int, int], Cell] = {}
@@ -83,7 +89,8 @@ class Values:
             return Vector(offset)
         rows, slots = affine.rows[moves], affine.slots[moves]
         self._derive(slots)
-        start, stop = int(slots.min()), int(slots.max()) + 1
+        start = int(slots.min())
+        stop = int(slots.max()) + 1
         reader = Map.of(rows, slots - start, affine.values[moves], (affine.size, stop - start))
         return Vector(offset, {self._cell(start, stop): reader})
 

@@ -12,7 +12,7 @@ from tvopt.engine.program import Program
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Out, Vector, apply_many
 from tvopt.errors import Error, MethodError
-from tvopt.extras import require
+from tvopt.extras import import_extra
 from tvopt.model.values import WarnOnce
 from tvopt.network.graph import list_agents
 from tvopt.network.group import AgentGroup
@@ -36,7 +36,7 @@ class Connection:
         self.client = client
         if client is None:
             return
-        if not isinstance(client, require("distributed").Client) or client.asynchronous:
+        if not isinstance(client, import_extra("distributed").Client) or client.asynchronous:
             raise MethodError(f"`client` must be a blocking distributed.Client, not {client!r}.")
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -16,10 +16,10 @@ from tvopt.network.protocol import Protocol
 from tvopt.network.registry import PROTOCOLS, protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.oracles.structure import Route
-from tvopt.results.lookup import listed
 from tvopt.signals.inputs import Inputs
 from tvopt.tracking.description import ROUTES, describe_options
 from tvopt.tracking.explanation import Explanation, render
+from tvopt.wording import listed
 
 
 def explain(

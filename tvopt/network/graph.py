@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from tvopt.compiler.keys import key_of
 from tvopt.errors import ModelError
-from tvopt.results.copies import label_of
-from tvopt.results.lookup import listed
+from tvopt.results.copies import agent_label
+from tvopt.wording import listed
 
 
 class Channel(NamedTuple):
@@ -54,7 +54,7 @@ def find_channels(
 
 
 def list_agents(agents: Iterable[Hashable]) -> str:
-    return listed(map(label_of, agents))
+    return listed(agents, label=agent_label)
 
 
 def is_pair(edge: Any) -> bool:

@@ -22,7 +22,7 @@ from tvopt.network.registry import protocol_of
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.network.tracker import NetworkTracker
 from tvopt.problem import Problem
-from tvopt.results.copies import label_of
+from tvopt.results.copies import agent_label
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.table import Table
@@ -163,7 +163,7 @@ def _check_agents(agents: Any) -> None:
                 f"Agent {name!r} is a {type(problem).__module__}.{type(problem).__name__}, not a "
                 "tvopt.Problem. For a CVXPY problem, use tvopt.Problem.from_cvxpy."
             )
-    if None in agents or len(set(map(label_of, agents))) < len(agents):
+    if None in agents or len(set(map(agent_label, agents))) < len(agents):
         raise ModelError("Agents need names that print differently, and none may be named None.")
 
 

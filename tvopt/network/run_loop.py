@@ -20,7 +20,7 @@ from tvopt.network.rounds import NetworkSplitting
 from tvopt.network.sample import NetworkSample, merge_adjacent
 from tvopt.packing import Array, Field
 from tvopt.results.certificate import Certificate, Facts
-from tvopt.results.copies import Copies, label_of
+from tvopt.results.copies import Copies, agent_label
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
@@ -95,7 +95,7 @@ def find_copies(
     columns = []
     width = 0
     for agent in layout.agents:
-        held = starts[label_of(agent.name)] = {}
+        held = starts[agent_label(agent.name)] = {}
         for field in agent.model.variables:
             if field.key in positions:
                 held[positions[field.key]] = width

@@ -6,7 +6,7 @@ from typing import Any
 from tvopt.network.driver import NetworkDriver
 from tvopt.network.run_loop import NetworkRunLoop, find_copies
 from tvopt.packing import Array
-from tvopt.results.copies import Copies
+from tvopt.results.copies import Copies, refuse_expression
 from tvopt.tracking.tracker import Tracker
 
 
@@ -26,6 +26,7 @@ class NetworkTracker(Tracker):
         agreed = super().value(variable)
         if agent is None:
             return agreed
+        refuse_expression(variable)
         copies = Copies(self._starts, self._driver.copies)
         return copies.read(self._field(variable), self._driver.model.variables, agent)
 

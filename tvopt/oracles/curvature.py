@@ -10,7 +10,7 @@ from tvopt.engine.vector import Out, Vector, apply, assign, concatenate, stage_o
 from tvopt.jit.kernel import Floats, Grid, kernel
 from tvopt.linalg.eigen import eigenvalues
 from tvopt.linalg.lapack import syrk
-from tvopt.linalg.spectrum import ROUNDING, extreme_eigenvalues
+from tvopt.linalg.spectrum import EIGENVALUE_ROUNDING, extreme_eigenvalues
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
 
@@ -85,8 +85,8 @@ def _dense_bounds(out: Floats, matrix: Grid, copy: Grid, spectrum: Floats, work:
         for j in range(len(matrix)):
             copy[i, j] = matrix[i, j]
     eigenvalues(spectrum, copy, work)
-    out[0] = spectrum[0] - ROUNDING * spectrum[-1]
-    out[1] = spectrum[-1] * (1 + ROUNDING)
+    out[0] = spectrum[0] - EIGENVALUE_ROUNDING * spectrum[-1]
+    out[1] = spectrum[-1] * (1 + EIGENVALUE_ROUNDING)
 
 
 @kernel

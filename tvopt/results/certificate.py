@@ -57,7 +57,8 @@ class Guarantee:
     ) -> None:
         import pandas as pd
 
-        self.theorem, self.quantity = GUARANTEES[name][0], GUARANTEES[name][1].format(state=state)
+        self.theorem = GUARANTEES[name][0]
+        self.quantity = GUARANTEES[name][1].format(state=state)
         self.measured = pd.Series(measured, times.index, name="measured")
         self.bound = pd.Series(bound, times.index, name="bound")
         self.floor = float(floor)
@@ -114,10 +115,14 @@ class Certificate:
     def __init__(
         self, facts: Facts, times: Times, claims: Mapping[str, tuple[Array, Array, float]]
     ) -> None:
-        self._facts, self._times = facts, times
-        self.kind, self.reason = facts.kind, facts.reason
-        self.rate, self.drift = facts.rate, facts.drift
-        self.alpha, self.accuracy = facts.alpha, facts.accuracy
+        self._facts = facts
+        self._times = times
+        self.kind = facts.kind
+        self.reason = facts.reason
+        self.rate = facts.rate
+        self.drift = facts.drift
+        self.alpha = facts.alpha
+        self.accuracy = facts.accuracy
         self.guarantees = {
             name: Guarantee(name, facts.state, times, *claim) for name, claim in claims.items()
         }
@@ -147,11 +152,8 @@ class Certificate:
         It is for the same iterations, and takes the fixed point to move no faster between
         samples than it did across them. Datetimes give a Timedelta.
         """
-        (rate, gain), steps, speed = (
-            self._constants_for(error),
-            self._facts.steps,
-            self._facts.speed,
-        )
+        rate, gain = self._constants_for(error)
+        steps, speed = self._facts.steps, self._facts.speed
         if speed is None:
             raise MethodError("All samples of this run have the same time, so it has no period.")
         growth = gain * speed * rate ** (steps - 1) / (1 - rate**steps)

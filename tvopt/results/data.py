@@ -10,6 +10,8 @@ from tvopt.signals.times import Times
 
 
 class RunData:
+    """The times, trajectories, metrics and settings of a run."""
+
     def __init__(
         self,
         *,
@@ -31,8 +33,11 @@ class RunData:
         self.reference = reference
         self.settings = settings
         self._times = times
-        self._variables, self._primal, self._omitted = variables, primal, omitted
-        self._constraints, self._duals = constraints, duals
+        self._variables = variables
+        self._primal = primal
+        self._omitted = omitted
+        self._constraints = constraints
+        self._duals = duals
         self._columns = columns
         self._seconds = seconds
         self._explanation = explanation

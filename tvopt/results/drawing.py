@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.extras import require
+from tvopt.extras import import_extra
 from tvopt.packing import Array
 from tvopt.signals.times import AWARE, NUMBERS, Times
 
@@ -36,7 +36,7 @@ def _new_axes(make_figure: Callable[..., Any]) -> Any:
 
 
 def _matplotlib(module: str) -> Any:
-    require("matplotlib")
+    import_extra("matplotlib")
     return importlib.import_module(f"matplotlib.{module}")
 
 

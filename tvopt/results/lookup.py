@@ -2,7 +2,7 @@
 
 import numbers
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +10,7 @@ import cvxpy as cp
 from tvopt.compiler.keys import FOREIGN_REMEDY, is_foreign, is_namesake, key_of
 from tvopt.errors import ModelError
 from tvopt.packing import Field
+from tvopt.wording import listed
 
 # The key of a field that stands for no CVXPY object of this process.
 FOREIGN = -1
@@ -90,13 +91,6 @@ def find_constraint(constraint: Any, recorded: Sequence[Field]) -> Field:
         "The constraint is not in this run. Pass the very object that the problem was given "
         f"(writing it again makes a new one), or {positions}."
     )
-
-
-def listed(labels: Iterable[str], most: int = 6) -> str:
-    """The first few labels, and a count of the others."""
-    texts = list(labels)
-    more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
 
 
 def _names(fields: Sequence[Field]) -> str:

@@ -13,6 +13,7 @@ from tvopt.errors import Error, ModelError
 from tvopt.packing import Array, Field
 from tvopt.results import plots, storage, tables
 from tvopt.results.certificate import Certificate
+from tvopt.results.copies import refuse_expression
 from tvopt.results.data import RunData
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.times import NUMBERS
@@ -42,6 +43,7 @@ class Run(RunData):
         """
         if agent is None and is_compound(variable):
             return trajectory(variable, self._leaf_field, self._primal)
+        refuse_expression(variable)
         field = self._field(variable)
         if agent is None:
             return field.read(self._primal)
@@ -87,7 +89,8 @@ class Run(RunData):
                     "This run has no certificate. To get one, track a Problem with "
                     f"reference=True{saving}."
                 )
-            self._certificate, self._certify = self._certify(), None
+            self._certificate = self._certify()
+            self._certify = None
         return self._certificate
 
     def plot(self, variable: Any = None, *, ax: Any = None) -> Any:
@@ -98,7 +101,8 @@ class Run(RunData):
         if variable is None:
             method = str(self.settings.get("method", ""))
             return plots.plot_metrics(self._times, self._columns, method, ax)
-        name, values = self._name(variable), self.value(variable)
+        name = self._name(variable)
+        values = self.value(variable)
         exact = None if self.reference is None else self.reference.value(variable)
         return plots.plot_trajectory(self._times, name, values, exact, ax)
 

@@ -23,7 +23,8 @@ from tvopt.results.files import replacing
 from tvopt.results.lookup import FOREIGN
 from tvopt.signals.times import AWARE, Times
 
-FORMAT, VERSION = "tvopt.run", 1
+FORMAT = "tvopt.run"
+VERSION = 1
 
 _PACKAGES = ("tvopt-cvxpy", "cvxpy", "numpy", "scipy", "pandas", "numba", "clarabel", "scs")
 _TRIPLETS = ("entries", "sources", "weights")
@@ -114,7 +115,8 @@ def _write_run(run: RunData, prefix: str, arrays: dict[str, Array]) -> dict[str,
         labels = None
         if column.dtype == object:
             codes = {label: code for code, label in enumerate(dict.fromkeys(column))}
-            labels, column = list(codes), np.fromiter(map(codes.get, column), np.int32)
+            labels = list(codes)
+            column = np.fromiter(map(codes.get, column), np.int32)
         arrays[f"{prefix}/columns/{k}"] = column
         columns.append({"name": name, "labels": labels})
     if run._copies is not None:
@@ -166,7 +168,8 @@ class _Reader:
     """Rebuilds a run from an archive. Any exception means that the archive is damaged."""
 
     def __init__(self, archive: Mapping[str, Array], header: dict[str, Any]) -> None:
-        self._archive, self._header = archive, header
+        self._archive = archive
+        self._header = header
         self._times = _read_times(archive["times"], header["time_zone"])
         self._ids_hold = header["process"] == _process()
 

@@ -20,14 +20,14 @@ _RELATIVE_TOLERANCE = 1e-13
 class Fault(NamedTuple):
     """Sample number `sample` of a block should have been `expected`, but had `found`.
 
-    `entry` is the index at fault, if there is a single one, and `sequel` is said after it.
+    `entry` is the index at fault, if there is a single one, and `suffix` is said after it.
     """
 
     sample: int
     expected: str
     found: str
     entry: tuple[int, ...] = ()
-    sequel: str = ""
+    suffix: str = ""
 
 
 # Takes dense values with the samples on the first axis, and returns the first fault.
@@ -38,7 +38,8 @@ class Limits:
     """The entrywise demands on a flat value: `lower <= flat <= upper`, which NaN fails."""
 
     def __init__(self, attributes: dict[str, Any], packing: Packing, may_be_infinite: Array):
-        self._attributes, self._packing = attributes, packing
+        self._attributes = attributes
+        self._packing = packing
         self.upper = np.where(may_be_infinite, np.inf, np.finfo(float).max)
         self.lower = -self.upper
         if packing.is_complex:
@@ -104,7 +105,8 @@ def first_fault(checks: list[Check], block: Array) -> Fault | None:
     fault = None
     for check in checks:
         if len(block) and (earlier := check(block)):
-            fault, block = earlier, block[: earlier.sample]
+            fault = earlier
+            block = block[: earlier.sample]
     return fault
 
 
@@ -184,7 +186,7 @@ def _check_mirrored(kind: str, block: Array) -> Fault | None:
     if fault is None:
         return None
     opposite = block.mT[first_index(is_bad)]
-    return fault._replace(sequel=f" and {opposite} across the diagonal")
+    return fault._replace(suffix=f" and {opposite} across the diagonal")
 
 
 def _check_definite(kind: str, block: Array) -> Fault | None:

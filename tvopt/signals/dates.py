@@ -16,7 +16,8 @@ def from_strings(strings: Sequence[str], what: str) -> Any:
     """Parse dates that can mean only one thing."""
     import pandas as pd
 
-    given, strings = strings, in_iso_form(strings, what)
+    given = strings
+    strings = in_iso_form(strings, what)
     offsets = [match and match[1] for match in map(_UTC_OFFSET.search, strings)]
     _refuse_mixed_awareness(given, offsets, what)
     index = pd.to_datetime(strings, format="ISO8601", utc=len(set(offsets)) > 1, errors="coerce")

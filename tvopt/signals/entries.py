@@ -16,7 +16,8 @@ class NotNumeric(Exception):
 
     def __init__(self, found: str, index: tuple[int, ...] = ()) -> None:
         super().__init__(found, index)
-        self.found, self.index = found, index
+        self.found = found
+        self.index = index
 
 
 def is_pandas(value: object, *classes: str) -> bool:
@@ -32,7 +33,7 @@ def is_missing(entry: object) -> bool:
     return any(entry is marker for marker in markers)
 
 
-def describe(entry: object) -> str:
+def describe_value(entry: object) -> str:
     """A short phrase for an unwelcome object."""
     if isinstance(entry, str):
         return f"the text {reprlib.repr(str(entry))}"
@@ -68,7 +69,7 @@ def to_numbers(value: Any, *, allow_missing: bool = False) -> Array:
         array = np.asarray(value)
     except (TypeError, ValueError):
         is_ragged = isinstance(value, list | tuple)
-        raise NotNumeric("rows of unequal length" if is_ragged else describe(value)) from None
+        raise NotNumeric("rows of unequal length" if is_ragged else describe_value(value)) from None
     if array.dtype.kind in "biufc":
         return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
     if array.dtype.kind in "mM" and array.size:
@@ -104,9 +105,9 @@ def _from_objects(objects: Array, allow_missing: bool) -> Array:
             result[index] = entry
         elif _is_numeral(entry):
             # One stray word makes a CSV reader keep a whole column as text: look on for it.
-            numeral = numeral or NotNumeric(describe(entry), index)
+            numeral = numeral or NotNumeric(describe_value(entry), index)
         elif not (allow_missing and is_missing(entry)):
-            raise NotNumeric(describe(entry), index)
+            raise NotNumeric(describe_value(entry), index)
     if numeral:
         raise numeral
     return result if result.imag.any() else result.real.copy()

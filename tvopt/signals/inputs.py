@@ -15,11 +15,11 @@ from tvopt.errors import ModelError, SignalError
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.packing import Array
+from tvopt.signals.feed import Feed, call_in_turn
 from tvopt.signals.times import Times
-from tvopt.signals.values import Feed, call_in_turn
 
 # Callbacks read the user's own parameters, which the trackers of all threads share.
-LENDING_VALUES = threading.RLock()
+PARAMETER_LOCK = threading.RLock()
 
 
 class Samples(NamedTuple):
@@ -36,10 +36,18 @@ class Samples(NamedTuple):
 
 
 class Inputs:
-    """`theta` holds the parameters without a signal, as they were when this was made."""
+    """The parameters of one tracker, and where their values come from.
+
+    Attributes:
+        theta: θ with the parameters that have no signal, as they were when this was made.
+        feeds: Each parameter's feed, by its key.
+        driven, callbacks: The feeds that have a signal, and those of CVXPY's callback parameters.
+        unset: The keys of the parameters that have neither a signal nor a value.
+    """
 
     def __init__(self, model: Model, parameters: list[Any], signals: Mapping[int, Any]) -> None:
-        self.model, self.parameters = model, parameters
+        self.model = model
+        self.parameters = parameters
         self.theta = np.zeros(model.slots.count)
         self.theta[0] = 1.0
         self.feeds: dict[int, Feed] = {}
@@ -58,7 +66,7 @@ class Inputs:
         self.driven = [feed for feed in self.feeds.values() if feed.signal is not None]
 
     def _start_from_value(self, parameter: Any, feed: Feed) -> None:
-        with LENDING_VALUES:
+        with PARAMETER_LOCK:
             value = value_of(parameter)
         if value is None:
             self.unset.add(feed.field.key)
@@ -68,11 +76,12 @@ class Inputs:
     def standing_at(self, theta: Array) -> "Inputs":
         """A copy in which the parameters without a signal have these values."""
         inputs = copy.copy(self)
-        inputs.theta, inputs.unset = theta, set()
+        inputs.theta = theta
+        inputs.unset = set()
         return inputs
 
     def feed_of(self, parameter: Any) -> Feed:
-        """That of a parameter or its name. In a model from another process, also of a namesake."""
+        """The feed of a parameter, or of its name, or of its namesake in another process."""
         is_parameter = isinstance(parameter, cp.Parameter)
         if is_parameter and (feed := self.feeds.get(key_of(parameter))):
             return feed
@@ -101,7 +110,8 @@ class Inputs:
 
     def known_values(self) -> Values | None:
         """Values that are right for every coefficient, unless a function or `step` supplies one."""
-        theta, model = self.theta.copy(), self.model
+        theta = self.theta.copy()
+        model = self.model
         for field in model.coefficients:
             feed = self.feeds[field.key]
             if feed.is_tabulated:
@@ -133,22 +143,27 @@ class Inputs:
         for feed in (each for each in wanted if each.is_tabulated):
             blocks[feed.field.key], fault = feed.sample(times)
             if fault is not None:
-                times, error = times[: len(blocks[feed.field.key])], fault
+                times = times[: len(blocks[feed.field.key])]
+                error = fault
         if functions := [feed for feed in wanted if not feed.is_tabulated]:
             called, fault = call_in_turn(functions, times)
             blocks |= {feed.field.key: block for feed, block in zip(functions, called, strict=True)}
-            times, error = times[: len(called[0])], fault or error
+            times = times[: len(called[0])]
+            error = fault or error
         samples = Samples(blocks, len(times), error).rows(0, len(times))
         callbacks = [feed for feed in self.callbacks if feed.field.key not in skipped]
-        return self._call_back(callbacks, samples, times, standing) if callbacks else samples
+        return self._sample_callbacks(callbacks, samples, times, standing) if callbacks else samples
 
-    def _call_back(self, feeds: list[Feed], given: Samples, times: Times, theta: Array) -> Samples:
+    def _sample_callbacks(
+        self, feeds: list[Feed], given: Samples, times: Times, theta: Array
+    ) -> Samples:
         rows: list[list[Array]] = []
-        error, theta = given.error, theta.copy()
+        error = given.error
+        theta = theta.copy()
         for row in range(given.length):
             for key, block in given.blocks.items():
                 theta[self.feeds[key].field.span] = block[row]
-            with self._showing(theta):
+            with self._parameters_set_to(theta):
                 called, fault = call_in_turn(feeds, times[row : row + 1])
             if fault is not None:
                 error = fault
@@ -161,9 +176,9 @@ class Inputs:
         return Samples(given.blocks | blocks, len(rows), error).rows(0, len(rows))
 
     @contextmanager
-    def _showing(self, theta: Array) -> Iterator[None]:
-        """A callback reads other parameters' `.value`, so for a moment they hold the sample's."""
-        with LENDING_VALUES, preserved(self.parameters):
+    def _parameters_set_to(self, theta: Array) -> Iterator[None]:
+        """Gives the user's parameters these values for a moment, since a callback reads them."""
+        with PARAMETER_LOCK, preserved(self.parameters):
             for parameter, field in zip(self.parameters, self.model.parameters, strict=True):
                 store(parameter, field.parts[0], theta[field.span])
             yield

@@ -6,14 +6,14 @@ from typing import Any
 from tvopt.errors import TrackingWarning
 from tvopt.signals.entries import in_entry, is_pandas
 
-Axes = tuple[Any, ...]  # a pandas index for each of an array's last axes
+AxisLabels = tuple[Any, ...]  # a pandas index for each of an array's last axes
 
 
-def axes_of(value: Any) -> Axes:
+def axes_of(value: Any) -> AxisLabels:
     return tuple(value.axes) if is_pandas(value, "Series", "DataFrame") else ()
 
 
-def in_labelled_entry(index: tuple[int, ...], axes: Axes) -> str:
+def in_labelled_entry(index: tuple[int, ...], axes: AxisLabels) -> str:
     """The words that place a fault in an array, with its labels where they say more."""
     pairs = zip(index[::-1], axes[::-1], strict=False)
     labels = [axis[i] for i, axis in pairs if i < len(axis) and not _counts_from_zero(axis)]
@@ -24,12 +24,14 @@ def in_labelled_entry(index: tuple[int, ...], axes: Axes) -> str:
 class LabelOrder:
     """Warns, once, when a parameter's text labels come back in another order."""
 
-    def __init__(self, name: str, axes: Axes) -> None:
-        self._name, self._axes = name, axes
+    def __init__(self, name: str, axes: AxisLabels) -> None:
+        self._name = name
+        self._axes = axes
         self._has_warned = False
 
-    def check(self, axes: Axes) -> None:
-        former_axes, self._axes = self._axes, axes
+    def check(self, axes: AxisLabels) -> None:
+        former_axes = self._axes
+        self._axes = axes
         for former, axis in zip(former_axes[::-1], axes[::-1], strict=False):
             if not self._has_warned and _is_reordered(former, axis):
                 self._has_warned = True

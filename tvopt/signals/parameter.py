@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from tvopt.signals.values import Signal, as_signal
+from tvopt.signals.feed import Signal, as_signal
 
 
 class _CarriesSignal(ABCMeta):

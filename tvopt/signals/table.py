@@ -79,13 +79,13 @@ class Table:
 
         The values may be a view of the table's own.
         """
-        positions, rounding, error = self._cover(times)
+        positions, rounding, error = self._covered_positions(times)
         return self._look_up(positions, rounding), error
 
     def _first_value(self) -> Array:
         return self._look_up(np.array([self._earliest]), 0.0)[0].copy()
 
-    def _cover(self, times: Times) -> tuple[Array, float, SignalError | None]:
+    def _covered_positions(self, times: Times) -> tuple[Array, float, SignalError | None]:
         """The positions of the leading times that are covered, their rounding, and the error."""
         try:
             positions, rounding = self._timeline.place(times)
@@ -128,7 +128,8 @@ class Table:
 
     def _outside(self, t: Any) -> SignalError:
         times = self._timeline.times
-        subject, trimmed = f"The time {t} is", ""
+        subject = f"The time {t} is"
+        trimmed = ""
         if self._offsets is not None:
             unit = "" if times.kind == NUMBERS else " seconds"
             reach = f"{self._offsets.min():g} to {self._offsets.max():g}{unit}"

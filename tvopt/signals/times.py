@@ -12,7 +12,7 @@ import numpy as np
 from tvopt.errors import SignalError
 from tvopt.packing import Array
 from tvopt.signals import dates
-from tvopt.signals.entries import describe, is_missing, is_pandas
+from tvopt.signals.entries import describe_value, is_missing, is_pandas
 
 NUMBERS, NAIVE, AWARE = "numbers", "naive datetimes", "zone-aware datetimes"
 
@@ -51,7 +51,9 @@ class Times:
         if isinstance(t, np.ndarray) and t.ndim == 0:
             t = t[()]
         if _kind_of(t) is None or _is_missing_time(t) or t in (math.inf, -math.inf):
-            raise SignalError(f"A time must be a finite number or a datetime; got {describe(t)}.")
+            raise SignalError(
+                f"A time must be a finite number or a datetime; got {describe_value(t)}."
+            )
         return cls.of([t])
 
     def __len__(self) -> int:
@@ -127,7 +129,8 @@ def _as_column(times: Any, what: str) -> Any:
         column = np.fromiter(times, dtype=object)
     else:
         raise SignalError(
-            f"Expected a sequence for {what}, such as a list or an array; got {describe(times)}."
+            f"Expected a sequence for {what}, such as a list or an array; "
+            f"got {describe_value(times)}."
         )
     if column.ndim != 1:
         raise SignalError(f"Expected one dimension in {what}; got shape {column.shape}.")
@@ -176,12 +179,13 @@ def _common_kind(items: list[Any], what: str) -> str | None:
             remedy = " Add durations to a start, or take their total_seconds()." * is_duration
             raise SignalError(
                 f"Expected one number or datetime in each row of {what}; row {row} is "
-                f"{describe(item)}.{remedy}"
+                f"{describe_value(item)}.{remedy}"
             )
         if kind != first:
             raise SignalError(
-                f"Kinds of time are mixed in {what}: row 0 is {describe(items[0])} and row {row} "
-                f"is {describe(item)}. Use numbers throughout, or datetimes throughout."
+                f"Kinds of time are mixed in {what}: row 0 is {describe_value(items[0])} and "
+                f"row {row} is {describe_value(item)}. Use numbers throughout, or datetimes "
+                "throughout."
             )
     return first
 

@@ -15,7 +15,8 @@ _MONTH_NUMBERS = {"sept": 9} | {
 _YEAR_FIRST = re.compile(r"\s*\d{4}([-/]\d|\d{4}T)")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,\s]+)?"
 _DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4})"
-_NAME, _GAP = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})", r"[-/.,\s]+"
+_NAME = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})"
+_GAP = r"[-/.,\s]+"
 _CLOCK = (
     r"(?:[,\s]+(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?)\s*(?P<half>[ap]m)?"
     r"\s*(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
@@ -75,7 +76,9 @@ def _date(fields: Fields) -> str:
 def _clock(fields: Fields) -> str:
     if fields["hour"] is None:
         return ""
-    hour, half, zone = int(fields["hour"]), (fields["half"] or "").lower(), fields["zone"] or ""
+    hour = int(fields["hour"])
+    half = (fields["half"] or "").lower()
+    zone = fields["zone"] or ""
     if half and hour <= 12:
         hour = hour % 12 + 12 * (half == "pm")
     return f" {hour:02}{fields['rest']}{'Z' if zone.isalpha() else zone}"

@@ -9,7 +9,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
-from tvopt.extras import require
+from tvopt.extras import import_extra
 from tvopt.muting import muted
 from tvopt.study.caches import Cache, DaskCache, FolderCache, MemoryCache
 from tvopt.study.case import reason_of
@@ -25,7 +25,7 @@ def check_workers(jobs: Any, client: Any) -> None:
         raise StudyError(f"`jobs` must be a number of processes, or -1 for one a core: {jobs!r}.")
     if client is None:
         return
-    if not isinstance(client, require("distributed").Client):
+    if not isinstance(client, import_extra("distributed").Client):
         raise StudyError(f"`client` must be a dask.distributed.Client, not {client!r}.")
     if jobs != 1:
         raise StudyError("Give either `jobs` or `client`: a cluster has its own workers.")

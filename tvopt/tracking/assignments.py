@@ -11,8 +11,8 @@ from tvopt.compiler.changes import ValueRecord
 from tvopt.compiler.leaves import value_of
 from tvopt.errors import SignalError, TrackingWarning
 from tvopt.packing import Array
-from tvopt.signals.inputs import LENDING_VALUES
-from tvopt.signals.values import Feed
+from tvopt.signals.feed import Feed
+from tvopt.signals.inputs import PARAMETER_LOCK
 from tvopt.tracking.driver import Driver
 
 _LONGEST_WAIT = 4096  # samples
@@ -30,7 +30,7 @@ class Assignments:
         pairs = list(zip(inputs.parameters, inputs.feeds.values(), strict=True))
         self._feeds = {id(parameter): feed for parameter, feed in pairs}
         unfed = [parameter for parameter, feed in pairs if feed.signal is None]
-        with LENDING_VALUES:
+        with PARAMETER_LOCK:
             self.record = ValueRecord(unfed)
         self.due = 0
 
@@ -48,7 +48,7 @@ class Assignments:
         inputs = driver.inputs
         if self.due <= driver.taken:
             self.due = driver.taken + min(max(driver.taken, 1), _LONGEST_WAIT)
-        with LENDING_VALUES:
+        with PARAMETER_LOCK:
             changed = {self._feeds[id(p)]: value_of(p) for p in self.record.take_changed()}
         if changed and isinstance(given, Mapping):
             for parameter in given:

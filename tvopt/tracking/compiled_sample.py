@@ -15,7 +15,7 @@ from tvopt.model.model import Model
 from tvopt.model.values import MovingValues, Values, ignore
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
-from tvopt.signals.values import Feed
+from tvopt.signals.feed import Feed
 
 OUT_OF_LIMITS = "a parameter is outside its limits."
 

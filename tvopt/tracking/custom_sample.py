@@ -18,7 +18,7 @@ from tvopt.monitoring.lookahead import Lookahead
 from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
-from tvopt.signals.values import Feed
+from tvopt.signals.feed import Feed
 from tvopt.tracking.compiled_function import joined_memory
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.custom_update import Update

@@ -15,11 +15,11 @@ from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.smooth import Hessian, Smooth, is_smooth
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
-from tvopt.results.lookup import listed
 from tvopt.signals.inputs import Inputs
 from tvopt.tracking.explanation import Explanation, render
 from tvopt.tracking.plan import Plan, default_splits
 from tvopt.tuning.tuner import Tuner
+from tvopt.wording import listed
 
 ROUTES = {
     Route.SEPARABLE: "closed form",

@@ -20,9 +20,9 @@ from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.packing import Array
+from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import Inputs, Samples
 from tvopt.signals.times import Times, seconds
-from tvopt.signals.values import Feed
 from tvopt.status import NO_SOLUTION, STATUSES
 from tvopt.tracking.compiled_sample import OUT_OF_LIMITS, CompiledSample
 from tvopt.tracking.explanation import Explanation

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from tvopt.methods.exact import Exact
 from tvopt.model.values import Values
-from tvopt.signals.values import Feed
+from tvopt.signals.feed import Feed
 from tvopt.tracking.description import explain_exact
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.exact_sample import ExactSample

@@ -20,7 +20,7 @@ from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
-from tvopt.signals.values import Feed
+from tvopt.signals.feed import Feed
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from tvopt.errors import SignalError
 from tvopt.packing import Array
+from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
-from tvopt.signals.values import Feed
 from tvopt.tracking.compiled_sample import CompiledSample
 
 _ARRAY = np.ndarray

@@ -14,7 +14,7 @@ from tvopt.model.values import WarnOnce
 from tvopt.packing import Array, Field, Packing
 from tvopt.results.lookup import FOREIGN
 from tvopt.results.run import Run
-from tvopt.signals.entries import NotNumeric, describe, to_numbers
+from tvopt.signals.entries import NotNumeric, describe_value, to_numbers
 from tvopt.signals.times import Times
 
 
@@ -107,4 +107,4 @@ def _real_array(value: Any, subject: str) -> Array:
             return np.array(array, dtype=float)
     except NotNumeric:
         pass
-    raise MethodError(f"{subject} {describe(value)}, and real numbers are needed.")
+    raise MethodError(f"{subject} {describe_value(value)}, and real numbers are needed.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from tvopt.compiler.polishing import ACCURACY
 from tvopt.compiler.solver_data import POLISHED_SOLVERS
-from tvopt.compiler.solving import Answer, Resolver
+from tvopt.compiler.solving import SOLUTION_PRESENT, ReferenceSolution, ReferenceSolver
 from tvopt.compiler.source import Source
 from tvopt.errors import MethodError, TrackingWarning
 from tvopt.guarantees.duality import SolutionBall
@@ -50,7 +50,7 @@ class Snapshots:
         self, source: Source, model: Model, count: int, options: Mapping[str, Any]
     ) -> None:
         self.model = model
-        self.resolver = Resolver(source, model)
+        self.reference_solver = ReferenceSolver(source, model)
         self.attempts = _attempts(dict(options))
         self.x = np.full((count, model.user_size), np.nan)
         self.duals = np.full((count, model.dual_size), np.nan)
@@ -85,12 +85,10 @@ class Snapshots:
         )
 
     def warn_of_failures(self, times: Times) -> None:
-        failed = [
-            k for k, s in enumerate(self.status) if s not in (None, *cp.settings.SOLUTION_PRESENT)
-        ]
+        failed = [k for k, s in enumerate(self.status) if s not in (None, *SOLUTION_PRESENT)]
         if failed:
             counts = ", ".join(f"{n} {s}" for s, n in Counter(self.status[failed]).items())
-            said = self.resolver.complaint if cp.SOLVER_ERROR in counts else ""
+            said = self.reference_solver.complaint if cp.SOLVER_ERROR in counts else ""
             warnings.warn(
                 f"The reference has no solution at {len(failed)} of the samples ({counts}), first "
                 f"at t = {times.at(failed[0])}. Those rows have a status and missing values."
@@ -99,8 +97,8 @@ class Snapshots:
                 stacklevel=2,
             )
 
-    def _solve(self, theta: Array) -> Answer:
-        answer = _first_settled(self.resolver, self.attempts, theta)
+    def _solve(self, theta: Array) -> ReferenceSolution:
+        answer = _first_settled(self.reference_solver, self.attempts, theta)
         if answer.status != cp.OPTIMAL_INACCURATE or self._is_polished:
             return answer
         check = _first_settled(self._verifier, _DEFAULT_ATTEMPTS, theta)
@@ -113,19 +111,21 @@ class Snapshots:
         return str(self.attempts[0][0]).upper() in POLISHED_SOLVERS
 
     @cached_property
-    def _verifier(self) -> Resolver:
+    def _verifier(self) -> ReferenceSolver:
         """Checks other solvers' answers. CVXPY would compile again at each change of solver."""
-        return Resolver(self.resolver.copy, self.model)
+        return ReferenceSolver(self.reference_solver.copy, self.model)
 
 
-def _first_settled(resolver: Resolver, attempts: list[Attempt], theta: Array) -> Answer:
+def _first_settled(
+    reference_solver: ReferenceSolver, attempts: list[Attempt], theta: Array
+) -> ReferenceSolution:
     """The first answer that is verified or says that there is none; else the first to have x."""
-    answers: list[Answer] = []
+    answers: list[ReferenceSolution] = []
     for solver, options in attempts:
         has_point = any(each.status == cp.OPTIMAL_INACCURATE for each in answers)
         if has_point and solver == cp.SCS:
             break  # it would only take long to do no better
-        answer = resolver(theta, solver, options)
+        answer = reference_solver(theta, solver, options)
         if answer.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             return answer
         answers.append(answer)

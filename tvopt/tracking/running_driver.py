@@ -13,8 +13,8 @@ from tvopt.model.values import Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lagging import REMEDY
 from tvopt.packing import Array
+from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import Inputs
-from tvopt.signals.values import Feed
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.description import explain
 from tvopt.tracking.driver import Driver

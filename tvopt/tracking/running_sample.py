@@ -32,7 +32,7 @@ from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.structure import Role, roles
 from tvopt.packing import Array
-from tvopt.signals.values import Feed
+from tvopt.signals.feed import Feed
 from tvopt.status import INFEASIBLE, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.plan import Plan

@@ -15,7 +15,7 @@ from tvopt.methods.options import MethodOptions
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_variable
 from tvopt.results.run import Run
-from tvopt.signals.inputs import LENDING_VALUES
+from tvopt.signals.inputs import PARAMETER_LOCK
 from tvopt.signals.times import Times, seconds
 from tvopt.tracking.assignments import Assignments
 from tvopt.tracking.driver import Driver
@@ -180,7 +180,7 @@ class Tracker:
         if not self._driver.has_started:
             self._unpacker.erase_outcome()
             return
-        with LENDING_VALUES:
+        with PARAMETER_LOCK:
             self._unpacker.write_parameters(self._driver.parameters())
         self._assignments.forget()
         self._unpacker.write_outcome(self.status, self._driver.measure()[0])

@@ -1,4 +1,4 @@
-"""From a parameter's signal to validated flat values."""
+"""`Feed`: from a parameter's signal to validated flat values."""
 
 import math
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from tvopt.signals.attributes import (
     sparse_fault,
     structure_checks,
 )
-from tvopt.signals.entries import NotNumeric, describe, is_pandas, to_numbers
-from tvopt.signals.labels import Axes, LabelOrder, axes_of, in_labelled_entry
+from tvopt.signals.entries import NotNumeric, describe_value, is_pandas, to_numbers
+from tvopt.signals.labels import AxisLabels, LabelOrder, axes_of, in_labelled_entry
 from tvopt.signals.table import Table
 from tvopt.signals.times import Times
 
@@ -37,8 +37,8 @@ def as_signal(signal: Any, name: str) -> Signal | None:
         return signal
     raise SignalError(
         f"The signal of parameter {name!r} must be a function of t, a Table, a Series or a "
-        f"DataFrame; got {describe(signal)}. Use Table(values, times) for a recorded array, and "
-        "the parameter's value for a constant."
+        f"DataFrame; got {describe_value(signal)}. Use Table(values, times) for a recorded array, "
+        "and the parameter's value for a constant."
     )
 
 
@@ -56,7 +56,7 @@ class Feed:
         self.signal = as_signal(signal, field.name)
         # A subclass may have changed what a call gives, so it counts as any other function.
         self._table = self.signal if type(self.signal) is Table else None
-        self._table_axes: Axes = () if self._table is None else self._table._axes
+        self._table_axes: AxisLabels = () if self._table is None else self._table._axes
         self._label_order = LabelOrder(field.name, self._table_axes)
         self._packing = field.parts[0]
         self._attributes = dict(attributes)
@@ -73,12 +73,12 @@ class Feed:
             self._label_order.check(axes)
         return flat
 
-    def _pack(self, value: Any, t: Any, axes: Axes) -> Array:
+    def _pack(self, value: Any, t: Any, axes: AxisLabels) -> Array:
         if sp.issparse(value) and value.dtype.kind != "c" and is_only_pattern(self._checks):
             self._check_shape(value.shape, t)
             fault = sparse_fault(self._attributes, self._packing, value)
         else:
-            block, fault = self._passing(self._dense(value, t, axes)[np.newaxis])
+            block, fault = self._valid_prefix(self._dense(value, t, axes)[np.newaxis])
             value = None if fault else block[0]
         if fault is None:
             flat = self._packing.pack(value)
@@ -100,7 +100,7 @@ class Feed:
         if self._table is None:
             [block], error = call_in_turn([self], times)
             return block, error
-        return self._screen(*self._read(self._table, times), times)
+        return self._validate_block(*self._read(self._table, times), times)
 
     def check(self, flat: Array, t: Any) -> None:
         """Validate a flat vector that `sample` or `call` gave."""
@@ -127,10 +127,11 @@ class Feed:
             is_ready = isinstance(value, float) and self.field.size == 1
             out[:] = value if is_ready and self._packing.is_plain else self.pack(value, t)
 
-    def _screen(
+    def _validate_block(
         self, block: Array, error: BaseException | None, times: Times
     ) -> tuple[Array, BaseException | None]:
-        block, fault = self._passing(block.reshape(len(block), *self._packing.shape))
+        """The leading samples that are valid, as flat rows, and the error for the next."""
+        block, fault = self._valid_prefix(block.reshape(len(block), *self._packing.shape))
         if fault is not None:
             error = self._error(fault, times.at(fault.sample), self._table_axes)
         return self._pack_block(block), error
@@ -139,9 +140,9 @@ class Feed:
         """Raise at once if the signal is a table of the wrong shape or does not cover `times`."""
         if self._table is not None and len(times):
             self._check_table_shape(self._table, times.at(0))
-            *_, error = self._table._cover(times)
+            *_, error = self._table._covered_positions(times)
             if error is not None:
-                raise self._named(error)
+                raise self._with_name(error)
 
     def first_value(self) -> Array | None:
         """A table's earliest value, in the parameter's shape. None for any other signal."""
@@ -157,9 +158,9 @@ class Feed:
         if not self._fits_table(table):
             return nothing, self._table_shape_error(table, times.at(0))
         block, error = table._sample(times)
-        return block, None if error is None else self._named(error)
+        return block, None if error is None else self._with_name(error)
 
-    def _dense(self, value: Any, t: Any, axes: Axes) -> Array:
+    def _dense(self, value: Any, t: Any, axes: AxisLabels) -> Array:
         try:
             array = to_numbers(value)
         except NotNumeric as fault:
@@ -167,7 +168,7 @@ class Feed:
         self._check_shape(array.shape, t)
         return array.reshape(self._packing.shape)
 
-    def _passing(self, block: Array) -> tuple[Array, Fault | None]:
+    def _valid_prefix(self, block: Array) -> tuple[Array, Fault | None]:
         """The leading samples that pass all but the limits, and the fault of the next."""
         fault = None
         if block.dtype.kind == "c" and not self._packing.is_complex:
@@ -211,14 +212,14 @@ class Feed:
         found = f"shape {table._shape} from its table. {layout}"
         return self._error(Fault(0, f"shape {self._packing.shape}", found), t)
 
-    def _error(self, fault: Fault, t: Any, axes: Axes = ()) -> SignalError:
+    def _error(self, fault: Fault, t: Any, axes: AxisLabels = ()) -> SignalError:
         when = ", in its value" if t is None else f" at t = {t}"
-        found = fault.found + in_labelled_entry(fault.entry, axes) + fault.sequel
+        found = fault.found + in_labelled_entry(fault.entry, axes) + fault.suffix
         return SignalError(
             f"Parameter {self.field.name!r}{when}: expected {fault.expected}, got {found}."
         )
 
-    def _named(self, error: SignalError) -> SignalError:
+    def _with_name(self, error: SignalError) -> SignalError:
         return SignalError(f"Parameter {self.field.name!r}: {error}")
 
 
@@ -239,6 +240,6 @@ def call_in_turn(feeds: list[Feed], times: Times) -> tuple[list[Array], BaseExce
         error = caught
     for feed, block in zip(feeds, blocks, strict=True):
         if feed._packing.is_plain:
-            good, error = feed._screen(block[:count], error, times)
+            good, error = feed._validate_block(block[:count], error, times)
             count = len(good)
     return [block[:count] for block in blocks], error

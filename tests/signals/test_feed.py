@@ -7,9 +7,9 @@ from numpy.testing import assert_array_equal
 
 from tvopt.errors import SignalError
 from tvopt.packing import Field, Packing
+from tvopt.signals.feed import Feed
 from tvopt.signals.table import Table
 from tvopt.signals.times import Times
-from tvopt.signals.values import Feed
 
 # The packings of 2 x 2 parameters with these attributes.
 PAIRS = Packing((2, 2), 8, np.tile(np.arange(4), 2), np.arange(8), np.repeat([1, 1j], 4))
