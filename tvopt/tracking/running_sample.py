@@ -23,6 +23,7 @@ from tvopt.methods.prediction import Predictor
 from tvopt.methods.shifting import ShiftSwitch
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
+from tvopt.model.terms import Terms
 from tvopt.model.values import LARGEST, Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
@@ -126,9 +127,8 @@ class RunningSample(CompiledSample):
     def segment_from(self, first: int) -> Segment:
         """What a certificate needs to trace these samples again."""
         spans = [feed.field.span for feed in self.feeds]
-        return Segment(
-            first, self.tuning, self.first_theta, spans, not self._steps.step.is_constant
-        )
+        step_moves = not self._steps.step.is_constant
+        return Segment(first, self.tuning, self.first_theta, spans, step_moves)
 
     def forecast(self, t: float | None) -> Array:
         if self.predictor is None:
@@ -244,6 +244,7 @@ class RunningSample(CompiledSample):
             assign(target, source, stage)
 
     def _check_constant_constraints(self, values: Values) -> None:
+        """Traces a check of the constraints that have parameters but no unknown."""
         model = values.model
         for term in model.terms.where(lambda t: t.is_affine_constraint and t.argument.widths == 0):
             excess = values.vector(term.argument)
@@ -313,18 +314,16 @@ class RunningSample(CompiledSample):
         if isinstance(self.splitting.method.bound, Ball | Box):
             streak = Vector.variable(np.zeros(1), values.tape.iteration)
             name = self.splitting.state_name
-            yield (
-                streak,
-                count_activity(streak, outcome.image, outcome.state, name, self._warn_once),
-            )
+            longer = count_activity(streak, outcome.image, outcome.state, name, self._warn_once)
+            yield streak, longer
 
     def _bounds(self, values: Values) -> Intervals:
+        """The limits on single variables. A split that the user made has none to clip to."""
         model = values.model
-        bounds = self.splitting.terms.where(
-            lambda term: (
-                self.splitting.by_compiler
-                and term.function == NONPOS
-                and (roles(term) == Role.BOUND) & ~term.touches(model.auxiliary)
+        bounds = Terms()
+        if self.splitting.by_compiler:
+            inequalities = self.splitting.terms.where(lambda term: term.function == NONPOS)
+            bounds = inequalities.where(
+                lambda term: (roles(term) == Role.BOUND) & ~term.touches(model.auxiliary)
             )
-        )
         return Intervals.of_bounds(bounds, model.user_size, values)
