@@ -7,6 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import tvopt
+from benchmarks.applications import discretize
 from tests.support import solve, wave
 
 
@@ -82,6 +83,48 @@ def test_the_data_may_start_at_zero_and_change_their_size(curvature):
         tracker.step(t, {reach: 3 * size, price: np.full(2, 9 * size)})
         assert tracker.status == "optimal"
         assert_allclose(tracker.value(x), [size, size], rtol=1e-6)
+
+
+def regulator(cost, horizon=12):
+    """Three masses on springs, pushed at both ends."""
+    springs = np.eye(3, k=1) + np.eye(3, k=-1) - 2 * np.eye(3)
+    flow = np.block([[np.zeros((3, 3)), np.eye(3)], [springs, 0.05 * springs]])
+    A, B = discretize(flow, np.eye(6)[:, [3, 5]], 0.4)
+    x, u, state = cp.Variable((6, horizon + 1)), cp.Variable((2, horizon)), cp.Parameter(6)
+    rules = [x[:, 0] == state, x[:, 1:] == A @ x[:, :-1] + B @ u, cp.abs(u) <= 0.6]
+    return cp.Problem(cp.Minimize(cost(x) + 0.1 * cost(u)), rules), state, u, A, B
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: cp.sum(cp.abs(x)),
+        lambda x: cp.sum(cp.max(cp.abs(x), axis=0)) + 0.01 * cp.sum_squares(x[:, 0]),
+        lambda x: cp.sum(cp.norm(x, axis=0)),
+    ],
+    ids=["1-norm", "largest", "2-norm"],
+)
+def test_a_nonsmooth_regulator_stays_optimal_while_it_comes_to_rest(cost):
+    model, state, u, A, B = regulator(cost)
+    tracker, now = tvopt.Problem.from_cvxpy(model).tracker("exact"), np.cos(np.arange(6.0))
+    for t in range(70):
+        tracker.step(t, {state: now})
+        assert tracker.status == "optimal"
+        if t < 4:
+            state.value = now
+            assert tracker.objective == pytest.approx(model.solve(cp.CLARABEL), rel=1e-6)
+        now = A @ now + B @ tracker.value(u)[:, 0]
+    assert abs(now).max() < 1e-8
+
+
+def test_jumps_of_a_degenerate_program_need_no_library():
+    """Newton's steps are lost there, and the interior-point method takes over."""
+    model, state, *_ = regulator(lambda x: cp.sum(cp.max(cp.abs(x), axis=0)) + cp.square(x[0, 0]))
+    states = np.random.default_rng(0).standard_normal((8, 6))
+    problem = tvopt.Problem.from_cvxpy(model, {state: tvopt.Table(states, np.arange(8.0))})
+    summary = problem.track(np.arange(8.0), "exact", reference=True).summary()
+    assert (summary["optimal_samples"], summary["slow_samples"]) == (8, 0)
+    assert summary["worst_gap"] < 1e-6 and summary["worst_violation"] < 1e-8
 
 
 def test_a_long_linear_program_goes_to_highs():

@@ -24,6 +24,8 @@ RELATIVE, PRIMAL, DUAL, SIZE = range(4)
 # Terms that are zero at the solution leave rounding from the others. So a residual's own terms
 # count as at least a share of the largest of their kind, and a far smaller share of the other kind.
 _SHARE, _CROSS_SHARE = 1e-3, 1e-9
+_CONE_SHARE = 0.1  # near a cone's apex, no method gets more than half of the digits
+_PEAK_SHARE = 1e-3  # of the largest solution so far, for a loop that comes to rest at zero
 _ROUNDING = 1e-13
 _LARGEST_SIZE = 100.0  # an iterate that runs off must not loosen its own test
 
@@ -42,9 +44,11 @@ def evaluate(
     slope: Vector,
     point: tuple[Vector, Vector],
     sigma: Vector,
+    peak: Vector,
     accuracy: float,
     stage: Stage,
 ) -> Conditions:
+    """`peak` is the size of the largest solution so far, in the problem's units."""
     x, y = point
     s = (form.A @ x + form.b).stored()
     u, subgradient = (Vector.variable(np.zeros(form.height), stage) for _ in range(2))
@@ -60,11 +64,12 @@ def evaluate(
         stage.emit(function.prox, u[rows], v, *steps, *tail)
         stage.emit(_subgradient, subgradient[rows], v, u[rows], sigma[rows])
 
-    share = min(1.0, max(_SHARE, _ROUNDING / accuracy))
+    has_cones = any(not part.term.function.elementwise for part in form.curved)
+    share = min(1.0, max(_CONE_SHARE if has_cones else _SHARE, _ROUNDING / accuracy))
     columns = x, form.hessian @ x, slope, form.A.T @ subgradient, units.columns, units.per_column
     by_rows = s, u, subgradient, units.rows, units.per_row
     outs = Out(form.size), Out(SIZE + 1)
-    gradient, errors = apply_many(_measure, *outs, *columns, *by_rows, units.cost, share)
+    gradient, errors = apply_many(_measure, *outs, *columns, *by_rows, units.cost, share, peak)
     return Conditions(s, u, subgradient, gradient, errors)
 
 
@@ -126,6 +131,7 @@ def _measure(
     per_row: Floats,
     cost: float,
     share: float,
+    peak: float,
 ) -> None:
     x_bits, y_bits = 0, 0
     for j in range(len(x)):
@@ -135,8 +141,9 @@ def _measure(
         y_bits = max(y_bits, _bits(y[i] * rows[i]))
     x_size = min(_number(x_bits), _LARGEST_SIZE)
     y_size = min(_number(y_bits) / cost, _LARGEST_SIZE)
-    primal_floor = share * (x_size + _CROSS_SHARE / _SHARE * y_size) + 1e-150
-    dual_floor = share * (y_size + _CROSS_SHARE / _SHARE * x_size) * cost + 1e-150
+    primal_floor = share * x_size + _CROSS_SHARE * y_size + 1e-150
+    primal_floor += _PEAK_SHARE * min(peak, _LARGEST_SIZE)
+    dual_floor = (share * y_size + _CROSS_SHARE * x_size) * cost + 1e-150
 
     relative, primal, dual = 0, 0, 0
     for i in range(len(y)):

@@ -19,7 +19,6 @@ from tvopt.packing import Array
 from tvopt.status import INFEASIBLE, OPTIMAL, UNBOUNDED
 
 _FAR = 1e8  # limits beyond it, in the problem's units, only spoil an interior-point method
-_POLISHING_BUDGET = 40
 _SET_UP, _SET_UP_ENTRY = 1e-2, 1e-6  # rough seconds before Clarabel starts, which nothing can stop
 
 # A point with the phase that it starts, or the status of a sample that has no solution.
@@ -33,6 +32,7 @@ class Libraries:
         self.form, self.units, self.has_newton = form, units, has_newton
         self._highs = Highs(form, units) if form.is_linear else None
         self._last_by_scs: Result | None = None
+        self._was_fitted = False
         self._set_up_seconds = _SET_UP + _SET_UP_ENTRY * (len(form.A.rows) + form.hessian.entries)
         self._findings: Iterator[Finding] = iter(())
 
@@ -52,15 +52,18 @@ class Libraries:
         state[strategy.ATTEMPTS] += 1
         finding = None
         if self._has_time():
-            version, state[strategy.SLOW_PATH] = self.units.version, 1
+            state[strategy.SLOW_PATH] = 1
+            version, columns = self.units.version, self.units.columns.array.copy()
             with np.errstate(all="ignore"):
                 finding = next(self._findings, None)
-            state[NEEDS_FACTORS] += self.units.version != version
+            if self.units.version != version:
+                state[NEEDS_FACTORS] = 1
+                state[strategy.PEAK] *= np.median(columns / self.units.columns.array)
         else:
             state[strategy.WAIT] = 0.0
         if isinstance(finding, tuple):
             x[:], y[:], state[strategy.PHASE] = finding
-            state[strategy.BUDGET] = _POLISHING_BUDGET * self.has_newton
+            state[strategy.BUDGET] = strategy.POLISHING_BUDGET * self.has_newton
             return
         state[strategy.PHASE] = strategy.GIVEN_UP
         if finding is not None and state[strategy.STATUS] != OPTIMAL:
@@ -76,7 +79,10 @@ class Libraries:
             yield from self._by_cones(slope, None, _FAR)
         if self._seconds_left() < self._set_up_seconds:
             return
+        if self._was_fitted:  # fitting the units again takes as long as the rest, and seldom helps
+            yield from self._by_cones(slope, TIGHT, _FAR)
         self.units.fit(slope)
+        self._was_fitted = True
         for options, farthest in ((TIGHT, _FAR), (TIGHT, np.inf), (CAUTIOUS, _FAR)):
             yield from self._by_cones(slope, options, farthest)
 
@@ -87,6 +93,9 @@ class Libraries:
     def _by_cones(self, slope: Array, options: Any, farthest: float) -> Iterator[Finding]:
         """By Clarabel with these options, or without any by SCS."""
         problem = ConicProblem(self.form, self.units, slope, farthest)
+        if farthest > _FAR and (size := np.abs(problem.b).max(initial=0.0)) > _FAR:
+            with self.units.enlarged(size):  # for a solution that lies on a far limit
+                problem = ConicProblem(self.form, self.units, slope, farthest)
         if options is None:
             result = conic_solvers.by_scs(problem, self._last_by_scs, self._seconds_left())
             self._last_by_scs = None if result.is_certificate else result

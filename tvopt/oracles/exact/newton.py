@@ -6,6 +6,8 @@ With a vast cap, the step solves the problem for a guessed active set. With the 
 s − u, it is the Newton step on the augmented Lagrangian. The factors last as long as W does.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tvopt.engine.matrix import Matrix
@@ -24,7 +26,16 @@ from tvopt.packing import Array
 IS_FULL, DAMPING, NEEDS_FACTORS, REFACTORED = range(4)
 
 _MOST_PRODUCTS = 500_000  # of a direction's entries with A's, beyond those that A has itself
+_PASSES = 20  # over the unknowns, the rows and the entries of A, in one step
 _SAME = 1e-2  # a relative change of W that does not call for new factors
+
+
+class Stiffness(NamedTuple):
+    """W, as a diagonal plus weighted directions. `directions` has all their entries."""
+
+    diagonal: Vector
+    weights: Vector
+    directions: Vector
 
 
 class Newton:
@@ -50,6 +61,16 @@ class Newton:
         rows = np.r_[self._wide.rows, self._wide.shape[0] + owners[distinct]]
         columns = np.r_[self._wide.columns, columns[distinct]]
         self.system = choose_system(form.hessian, rows, columns, self._wide.shape[0] + len(firsts))
+        self._singles = A.where(~self._is_wide[A.rows])
+        # The most stiffness that the system bears in each row, in the problem's units.
+        system = self.system
+        self.caps = np.where(_in_wide_group(form), system.row_stiffness, system.pin_stiffness)
+
+    @property
+    def work(self) -> float:
+        """Of a whole step, in the multiplications of a sparse factorization."""
+        form = self.form
+        return self.system.work + _PASSES * (form.size + form.height + len(form.A.rows))
 
     @staticmethod
     def is_affordable(form: StandardForm) -> bool:
@@ -62,36 +83,42 @@ class Newton:
         self, at: Conditions, units: Units, sigma: Vector, settings: Vector, stage: Stage
     ) -> tuple[Vector, Vector, Vector]:
         """dx, λ, and the diagonal of W."""
-        form, system, is_wide = self.form, self.system, self._is_wide
-        height, count = form.height, len(self._firsts)
-        limits = np.where(_in_wide_group(form), system.row_stiffness, system.pin_stiffness)
-        cap = apply(_caps, Out(height), sigma, units.penalties, limits, settings)
+        height, count = self.form.height, len(self._firsts)
+        cap = apply(_caps, Out(height), sigma, units.penalties, self.caps, settings)
         fresh = self._linearize(at, cap, stage)
 
         held = Vector.variable(np.zeros(len(fresh)), stage)
         damping = Vector.variable(np.zeros(1), stage)
-        diagonal, weights = held[:height].stored(), held[height : height + count].stored()
-        entries = held[height + count :].stored()
-        singles = form.A.where(~is_wide[form.A.rows])
-        operands = held, damping, settings, fresh, height + count
-        with stage.guarded(_skip_if_same, *operands):
-            d = apply(_damping, Out(form.size), damping, units.cost, units.per_column)
-            squares = singles.values * singles.values
-            d += (squares * diagonal[singles.rows]).scattered(singles.columns, form.size)
-            B = Matrix.stack([self._wide, self._directed_rows(entries)], form.size)
-            w = concatenate([diagonal[is_wide], weights])
-            penalties = units.penalties[np.r_[np.flatnonzero(is_wide), self._firsts]]
-            system.factor(B, d, w, penalties, units)
-
-        E = Matrix(self._owners, self._members, entries, (count, height))
+        parts = held[:height], held[height : height + count], held[height + count :]
+        W = Stiffness(*(each.stored() for each in parts))
+        with stage.guarded(_skip_if_same, held, damping, settings, fresh, height + count):
+            self.factor(W, damping, units)
         residual = apply(_residual, Out(height), at.s, at.u, settings)
-        pull = singles.T @ (diagonal * residual)
-        dx, found = system.solve(at.gradient, pull, concatenate([residual[is_wide], E @ residual]))
+        return *self.solve(W, at.gradient, residual), W.diagonal
+
+    def factor(self, W: Stiffness, damping: Vector, units: Units) -> None:
+        """Traces the factors that the next `solve` uses. `damping` is δ in the problem's units."""
+        size, is_wide, singles = self.form.size, self._is_wide, self._singles
+        d = apply(_damping, Out(size), damping, units.cost, units.per_column)
+        squares = singles.values * singles.values
+        d += (squares * W.diagonal[singles.rows]).scattered(singles.columns, size)
+        B = Matrix.stack([self._wide, self._directed_rows(W.directions)], size)
+        w = concatenate([W.diagonal[is_wide], W.weights])
+        penalties = units.penalties[np.r_[np.flatnonzero(is_wide), self._firsts]]
+        self.system.factor(B, d, w, penalties, units)
+
+    def solve(self, W: Stiffness, gradient: Vector, residual: Vector) -> tuple[Vector, Vector]:
+        """dx and λ, for a `residual` in the place of s − u."""
+        height, is_wide, singles = self.form.height, self._is_wide, self._singles
+        E = Matrix(self._owners, self._members, W.directions, (len(self._firsts), height))
+        pull = singles.T @ (W.diagonal * residual)
+        residuals = concatenate([residual[is_wide], E @ residual])
+        dx, found = self.system.solve(gradient, pull, residuals)
         dx.stored()
         wide = np.flatnonzero(is_wide)
-        multipliers = diagonal * (singles @ dx + residual * ~is_wide)
+        multipliers = W.diagonal * (singles @ dx + residual * ~is_wide)
         multipliers += found[: len(wide)].scattered(wide, height) + E.T @ found[len(wide) :]
-        return dx, multipliers.stored(), diagonal
+        return dx, multipliers.stored()
 
     def _linearize(self, at: Conditions, cap: Vector, stage: Stage) -> Vector:
         """The diagonal of W, the weights of its directions, and their entries."""

@@ -37,14 +37,25 @@ class _Tableau(NamedTuple):
     order: Indices
     stairs: Grid
     work: Grid
+    budget: Floats
 
 
 @kernel
 def solve(
-    state: Floats, T: Grid, order: Indices, stairs: Grid, work: Grid, clock: int, length: int
+    state: Floats,
+    T: Grid,
+    order: Indices,
+    stairs: Grid,
+    work: Grid,
+    budget: Floats,
+    clock: int,
+    length: int,
 ) -> int:
-    """Starts from the last basis. Skips `length` if it has neither a point nor a ray to show."""
-    tableau, size = _Tableau(T, order, stairs, work), T.shape[1]
+    """Starts from the last basis. Skips `length` if it has neither a point nor a ray to show.
+
+    `budget[0]` has the entries of T that it may still update, and is negative if it gave up.
+    """
+    tableau, size = _Tableau(T, order, stairs, work, budget), T.shape[1]
     nonbasic, basic = slice(0, size), slice(size, len(order))
     for position in range(len(order)):
         _read_segment(tableau, position)
@@ -71,6 +82,8 @@ def solve(
                 _write_ray(tableau, offender)
                 state[PHASE] = CONTRADICTED
                 return 0
+            if budget[0] < 0.0:
+                return length
             if is_late(clock, state[DUE]):
                 _read_free(tableau)
                 state[PHASE] = PIVOTED
@@ -184,7 +197,7 @@ def _bring_in(
         free[q], free[p] = fixed[p] + sign * moved, fixed[q] + change
         _advance(tableau, p, sign)
         _advance(tableau, q, way)
-        exchange(tableau.T, tableau.order, max(p, q), min(p, q))
+        tableau.budget[0] -= exchange(tableau.T, tableau.order, max(p, q), min(p, q))
         _read_segment(tableau, p)
         _read_segment(tableau, q)
         return True
@@ -232,16 +245,18 @@ def _advance(tableau: _Tableau, position: int, way: float) -> None:
 
 
 @routine
-def exchange(T: Grid, order: Indices, basic: int, nonbasic: int) -> None:
-    """Pivots, so that the variables at these two positions change places."""
-    row = T[basic - T.shape[1]]
+def exchange(T: Grid, order: Indices, basic: int, nonbasic: int) -> int:
+    """Pivots, so that the variables at these positions change places. Counts the updates."""
+    row, updates = T[basic - T.shape[1]], 0
     pivot, row[nonbasic] = row[nonbasic], -1.0
     scale(row, row, -1.0 / pivot)
     for i in range(len(T)):
         other, factor = T[i], T[i, nonbasic]
         if factor != 0.0 and i != basic - T.shape[1]:
             other[nonbasic] = 0.0
+            updates += len(row)
             for j in range(len(row)):
                 total = other[j] + factor * row[j]
                 other[j] = 0.0 if abs(total) < _CANCELLED * abs(other[j]) else total
     order[basic], order[nonbasic] = order[nonbasic], order[basic]
+    return updates

@@ -1,7 +1,8 @@
 """The exact solver of the whole library: l ↦ argmin terms(x) + ½xᵀ(extra)x + lᵀx.
 
-It starts from its last solution. Pivots come first where they apply, then Newton's steps, and last
-a library's solver. Whichever found a point, one evaluation of the optimality conditions judges it.
+It starts from its last solution. Pivots come first where they apply, then Newton's steps, then an
+interior-point method, and last a library's solver. Whichever found a point, one evaluation of the
+optimality conditions judges it.
 """
 
 import math
@@ -18,9 +19,9 @@ from tvopt.errors import DivergenceError
 from tvopt.jit.kernel import Floats, Indices, kernel
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact import highs, infeasibility, strategy
+from tvopt.oracles.exact import highs, infeasibility, interior, strategy
 from tvopt.oracles.exact.clock import Clock
-from tvopt.oracles.exact.conditions import evaluate
+from tvopt.oracles.exact.conditions import Conditions, evaluate
 from tvopt.oracles.exact.elimination import Pivots, plan_pivots
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.libraries import Libraries
@@ -64,10 +65,19 @@ class Answer(NamedTuple):
 
 
 class Solver:
+    """Its attributes but `form` and `start` are those of the last trace.
+
+    Attributes:
+        start: The x from which the first sample starts.
+        point: x and then y, from which the next sample starts.
+    """
+
     def __init__(
         self, terms: Terms, extra: Hessian, values: Values, accuracy: float = _ACCURACY
     ) -> None:
-        self.size, self.accuracy, self._values = extra.size, accuracy, values
+        self.size = extra.size
+        self.accuracy = accuracy
+        self._values = values
         self.form = form = StandardForm(terms, extra, values)
         self.newton = Newton(form) if Newton.is_affordable(form) else None
         self.start = np.zeros(form.size)
@@ -90,53 +100,26 @@ class Solver:
         self, linear: Vector, stage: Stage, deadline: float | None = None, is_repeated: bool = True
     ) -> Answer:
         """Each trace has its own warm start. It neither raises nor warns."""
-        form, newton = self.form, self.newton
-        size, height = form.size, form.height
-        slope = form.slope + linear.scattered(np.arange(self.size), size)
+        form = self.form
+        self._options = self._choose_options(deadline)
+        self._units = Units(form, stage)
+        self._state = Vector.variable(np.zeros(strategy.STATE_SIZE), stage)
         self.pivots = self._plan_pivots(is_repeated)
-        units = Units(form, stage)
-        self.libraries = Libraries(form, units, newton is not None)
-        self.point = point = Vector.variable(np.r_[self.start, np.zeros(height)], stage)
-        x, y = point[:size].stored(), point[size:].stored()
-        best_x, best_y, saved_x, saved_y, dx, sigma = (
-            Vector.variable(np.zeros(length), stage)
-            for length in (size, height, size, height, size, height)
-        )
-        state = Vector.variable(np.zeros(strategy.STATE_SIZE), stage)
-        options, clock = self._options(), Clock()
+        self.libraries = Libraries(form, self._units, self.newton is not None)
+        self.point = Vector.variable(np.r_[self.start, np.zeros(form.height)], stage)
+        self._x = self.point[: form.size].stored()
+        self._y = self.point[form.size :].stored()
 
+        slope = form.slope + linear.scattered(np.arange(self.size), form.size)
         q = Vector(slope.offset, slope.maps).stored()  # `slope` itself may still merge with maps
-        stage.emit(strategy.begin, state, options, deadline or math.inf, clock, form.matrices_move)
-        if not form.A.is_constant:
-            stage.instructions.append(units.follow_rows)
-        with stage.guarded(_skip_if_scaled, state):
-            stage.emit(_fit_units, units, state, q)
+        self._trace_beginning(q, deadline, stage)
         if self.pivots is not None:
-            self.pivots.trace(point, slope, state, units, stage)
-            infeasibility.check_ray(form, units, (x, y), state, self.accuracy, stage)
-
-        mark = stage.mark()
-        stage.emit(strategy.penalize, sigma, units.penalties, state, options)
-        at = evaluate(form, units, q, (x, y), sigma, self.accuracy, stage)
-        judged = best_x, best_y, state, x, y, at.y, at.errors
-        with stage.guarded(strategy.skip_if_finished, *judged, options, clock):
-            limits = form.lower, form.upper, units.rows, self.accuracy
-            with stage.guarded(infeasibility.skip_if_limits_cross, state, *limits):
-                operands = state, x, y, saved_x, saved_y, dx, at.y, at.gradient, at.errors
-                stage.emit(strategy.choose_action, *operands, options)
-                if newton is not None:
-                    with stage.guarded(strategy.skip_unless, strategy.STEP, state):
-                        step = newton.trace(at, units, sigma, state, stage)
-                        origin = at.u, form.b, at.y, at.gradient
-                        layout = units.per_column, units.rows, units.cost, *form.all_pins
-                        stage.emit(strategy.move, state, x, y, dx, *step, *origin, *layout)
-                with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
-                    stage.emit(self.libraries, x, y, state, q)
-            stage.loop(mark - 1, jump)
-
-        self._clip(best_x, stage)
-        verdict = state[strategy.STATUS : strategy.SLOW_PATH + 1].stored()
-        return Answer(best_x[: self.size], best_y, lambda size: form.duals(best_y, size), verdict)
+            self.pivots.trace(self.point, slope, self._state, self._units, stage)
+            self._check_ray(stage)
+        x, y = self._trace_loop(q, stage)
+        self._clip(x, stage)
+        verdict = self._state[strategy.STATUS : strategy.SLOW_PATH + 1].stored()
+        return Answer(x[: self.size], y, lambda size: form.duals(y, size), verdict)
 
     def describe(self) -> list[tuple[str, str]]:
         """How the last trace solves a sample, for `explain`."""
@@ -150,28 +133,85 @@ class Solver:
                 f"takes Newton steps from the last point, with {kind} factors that last while the "
                 "active set does; the method of multipliers steadies them after a jump"
             )
-        lines = list(zip(("first", "if that fails"), ways, strict=False))
+        if self._options[strategy.HAS_INTERIOR]:
+            ways.append("starts afresh with an interior-point method")
+        lines = list(zip(("first", "if that fails", "then"), ways, strict=False))
         names = ", then ".join(self.libraries.names)
         return [*lines, ("slow path", f"calls {names}, directly on these matrices")]
 
-    def _plan_pivots(self, is_repeated: bool) -> Pivots | Tableau | None:
-        if self.form.is_linear:
-            tableau = Tableau(self.form)
-            return tableau if tableau.pays(is_repeated) else None
-        if self.newton is None:
-            return None
-        return plan_pivots(self.form, self._values, self.newton.system.work, is_repeated)
-
-    def _options(self) -> Array:
+    def _choose_options(self, deadline: float | None) -> Array:
         form, options = self.form, np.zeros(strategy.EQUALITIES + 1)
         options[strategy.ACCURACY] = self.accuracy
         options[strategy.EQUALITIES] = form.equalities.stop
-        if self.newton is not None:
-            system, entries = self.newton.system, form.size + form.height + len(form.A.rows)
-            simplex = highs.work(form) / (system.work + 20 * entries)
-            options[strategy.FULL_BUDGET] = min(simplex, _BUDGET) if form.is_linear else _BUDGET
-            options[strategy.LEAST_DAMPING] = system.damping
+        if self.newton is None:
+            return options
+        budget = min(highs.work(form) / self.newton.work, _BUDGET) if form.is_linear else _BUDGET
+        # An interior-point method could not go on in the next sample from where it was stopped.
+        fits = form.height > 0 and not form.curved and deadline is None
+        has_interior = fits and budget >= interior.USUAL_STEPS
+        options[strategy.HAS_INTERIOR] = has_interior
+        options[strategy.FULL_BUDGET] = interior.USUAL_STEPS if has_interior else budget
+        options[strategy.LEAST_DAMPING] = self.newton.system.damping
         return options
+
+    def _plan_pivots(self, is_repeated: bool) -> Pivots | Tableau | None:
+        if self.newton is None:
+            return None
+        if not self.form.is_linear:
+            return plan_pivots(self.form, self._values, self.newton.system.work, is_repeated)
+        most_work = math.inf
+        if self._options[strategy.HAS_INTERIOR]:
+            most_work = 2 * interior.USUAL_STEPS * self.newton.work
+        tableau = Tableau(self.form, most_work)
+        return tableau if tableau.pays(is_repeated) else None
+
+    def _trace_beginning(self, q: Vector, deadline: float | None, stage: Stage) -> None:
+        state, seconds = self._state, deadline or math.inf
+        stage.emit(strategy.begin, state, self._options, seconds, Clock(), self.form.matrices_move)
+        if not self.form.A.is_constant:
+            stage.instructions.append(self._units.follow_rows)
+        with stage.guarded(_skip_if_scaled, state):
+            stage.emit(_fit_units, self._units, state, q)
+
+    def _trace_loop(self, q: Vector, stage: Stage) -> tuple[Vector, Vector]:
+        """Judges the point and improves it, until it is settled. Returns the best x and y."""
+        form, units, state = self.form, self._units, self._state
+        best_x, best_y, sigma = _zeros(stage, form.size, form.height, form.height)
+        mark = stage.mark()
+        stage.emit(strategy.penalize, sigma, units.penalties, state, self._options)
+        peak = state[strategy.PEAK : strategy.PEAK + 1]
+        at = evaluate(form, units, q, (self._x, self._y), sigma, peak, self.accuracy, stage)
+        judged = best_x, best_y, state, self._x, self._y, at.y, at.errors
+        with stage.guarded(strategy.skip_if_finished, *judged, self._options, Clock()):
+            limits = form.lower, form.upper, units.rows, self.accuracy
+            with stage.guarded(infeasibility.skip_if_limits_cross, state, *limits):
+                self._trace_actions(at, sigma, q, stage)
+            stage.loop(mark - 1, jump)
+        return best_x, best_y
+
+    def _trace_actions(self, at: Conditions, sigma: Vector, q: Vector, stage: Stage) -> None:
+        """The strategy chooses one, and the others are skipped."""
+        form, newton, units, state = self.form, self.newton, self._units, self._state
+        x, y = self._x, self._y
+        saved_x, saved_y, dx = _zeros(stage, form.size, form.height, form.size)
+        operands = state, x, y, saved_x, saved_y, dx, at.y, at.gradient, at.errors
+        stage.emit(strategy.choose_action, *operands, self._options)
+        if newton is not None:
+            with stage.guarded(strategy.skip_unless, strategy.STEP, state):
+                step = newton.trace(at, units, sigma, state, stage)
+                origin = at.u, form.b, at.y, at.gradient
+                layout = units.per_column, units.rows, units.cost, *form.all_pins
+                stage.emit(strategy.move, state, x, y, dx, *step, *origin, *layout)
+        if newton is not None and self._options[strategy.HAS_INTERIOR]:
+            with stage.guarded(strategy.skip_unless, strategy.START_INSIDE, state):
+                interior.trace_solve(form, newton, units, (x, y), q, state, stage)
+                self._check_ray(stage)
+        with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
+            stage.emit(self.libraries, x, y, state, q)
+
+    def _check_ray(self, stage: Stage) -> None:
+        point = self._x, self._y
+        infeasibility.check_ray(self.form, self._units, point, self._state, self.accuracy, stage)
 
     def _clip(self, x: Vector, stage: Stage) -> None:
         """Bounds on single unknowns hold exactly, also in a point that the deadline cut short."""
@@ -185,6 +225,10 @@ class Solver:
 def solve_exactly(terms: Terms, size: int, values: Values) -> Solution:
     """Traces the minimizer, which is a constant at fixed values."""
     return Solver(terms, Hessian.zero(size), values)(Vector.zeros(size))
+
+
+def _zeros(stage: Stage, *sizes: int) -> list[Vector]:
+    return [Vector.variable(np.zeros(size), stage) for size in sizes]
 
 
 def _fit_units(units: Units, state: Array, slope: Array) -> None:

@@ -2,8 +2,8 @@
 
 Full Newton steps come first, since a good guess of the active set ends the work in one or two. If
 they stop making progress, the proximal method of multipliers takes over. It converges from
-anywhere, and after each of its rounds the full steps are tried again. When its budget is spent, a
-library's solver is asked for a point, and the same begins from there.
+anywhere, and after each of its rounds the full steps are tried again. When its budget is spent, an
+interior-point method or a library's solver is asked for a point, and the same begins from there.
 """
 
 import math
@@ -28,9 +28,12 @@ from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
     ATTEMPTS,  # by libraries, in this sample
     BUDGET,  # the steps left to the method of multipliers
     WAIT,  # the samples for which that method is not tried, after it has failed
+    PEAK,  # the size of the largest solution so far
+    _BEST_SIZE,
     IS_DOUBTFUL,  # whether what pivots left of the last sample should be made anew
     _IS_UNFINISHED,
     _HAS_STEPPED,
+    _HAS_STARTED_INSIDE,
     _BEST,  # the rank of the best point
     _STEP,  # the length of the last full step
     _MERIT,  # before it
@@ -39,17 +42,18 @@ from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
     _LEVEL,  # of the penalties; 0 until the method of multipliers has begun
     _LAST_WAIT,
     _LINE,  # where the line search's numbers start
-) = range(REFACTORED + 1, REFACTORED + 22)
+) = range(REFACTORED + 1, REFACTORED + 25)
 _LENGTH, _FLAT, _LOW, _LOW_SLOPE, _HIGH, _HIGH_SLOPE, _TRIALS = range(_LINE, _LINE + 7)
 STATE_SIZE = _TRIALS + 1
 
 # Phases: where the present point came from.
 GUESSED, PIVOTED, CONTRADICTED, GIVEN_UP, _STEPPED, _DESCENDING, _SEARCHING = range(7)
 # Actions.
-EVALUATE, STEP, ASK_LIBRARY = range(3)
+EVALUATE, STEP, START_INSIDE, ASK_LIBRARY = range(4)
 # The entries of `options`.
-ACCURACY, FULL_BUDGET, LEAST_DAMPING, EQUALITIES = range(4)
+ACCURACY, FULL_BUDGET, LEAST_DAMPING, HAS_INTERIOR, EQUALITIES = range(5)
 
+POLISHING_BUDGET = 40  # for a point that another method found
 _ROUNDING = 4e-15
 _DRIFT = 1e-9
 _SAFELY = 1e-3  # of the accuracy: good enough even where Newton's steps cannot confirm it
@@ -62,7 +66,7 @@ _EQUALITY_PENALTY = 1e3  # beside the other rows, since an equality is sure to b
 _DAMPING = 1e-2
 _FLAT_ENOUGH = 0.3  # the slope at which a line search ends, over the slope at its start
 _MOST_TRIALS = 30
-_LONGEST_WAIT = 64
+LONGEST_WAIT = 64
 
 
 class _Point(NamedTuple):
@@ -75,12 +79,14 @@ def begin(state: Floats, options: Floats, deadline: float, clock: int, matrices_
     """A sample goes on from where the deadline stopped the one before."""
     is_timed = deadline < math.inf and state[IS_SCALED] != 0.0
     state[DUE] = now(clock) + deadline if is_timed else math.inf
+    if state[STATUS] == OPTIMAL:
+        state[PEAK] = max(state[PEAK], state[_BEST_SIZE])
     has_drifted = not state[_IS_UNFINISHED] and state[OPTIMALITY] > _DRIFT
     needed_help = state[SLOW_PATH] != 0.0 or state[_HAS_STEPPED] != 0.0
     state[IS_DOUBTFUL] = has_drifted or needed_help or not state[IS_SCALED]
     state[STATUS], state[OPTIMALITY] = INACCURATE, math.inf
     state[_BEST] = state[_LEAST_MERIT] = math.inf
-    state[SLOW_PATH] = state[ATTEMPTS] = state[_HAS_STEPPED] = 0.0
+    state[SLOW_PATH] = state[ATTEMPTS] = state[_HAS_STEPPED] = state[_HAS_STARTED_INSIDE] = 0.0
     state[NEEDS_FACTORS] += matrices_move
     if state[_IS_UNFINISHED]:
         state[PHASE] = _DESCENDING if state[PHASE] >= _DESCENDING else GUESSED
@@ -123,7 +129,7 @@ def skip_if_finished(
     if is_settled or rank < state[_BEST]:
         scale(best_x, x, 1.0)
         scale(best_y, subgradient, 1.0)
-        state[_BEST], state[OPTIMALITY] = rank, error
+        state[_BEST], state[OPTIMALITY], state[_BEST_SIZE] = rank, error, errors[SIZE]
         state[STATUS] = OPTIMAL if is_verified else INACCURATE
     if is_settled and state[PHASE] == PIVOTED:  # its multipliers tell the working set exactly
         state[_IS_UNFINISHED] = 0.0
@@ -160,7 +166,7 @@ def _finish(state: Floats, at: _Point, best: _Point) -> None:
     else:
         scale(at.x, best.x, 1.0)
         scale(at.y, best.y, 1.0)
-    if state[_LEVEL] and not state[SLOW_PATH]:
+    if state[_LEVEL] and not _has_started_afresh(state):
         state[_LAST_WAIT] = 0.0
     state[_IS_UNFINISHED] = 0.0
 
@@ -217,13 +223,13 @@ def _full_step(state: Floats, errors: Floats, options: Floats) -> int:
 @routine
 def _fall_back(state: Floats, at: _Point, saved: _Point, options: Floats) -> int:
     """After the full steps have failed."""
-    is_exhausted = state[ATTEMPTS] != 0.0 or state[_LEVEL] == _LAST_LEVEL
+    is_exhausted = _has_started_afresh(state) or state[_LEVEL] == _LAST_LEVEL
     enough = options[ACCURACY] * (1.0 if is_exhausted else _SAFELY)
     if state[_BEST] <= enough:
         state[PHASE] = GIVEN_UP
         return EVALUATE
     if state[BUDGET] <= 0.0:
-        return _ask_library(state)
+        return _start_afresh(state, options)
     scale(at.x, saved.x, 1.0)
     scale(at.y, saved.y, 1.0)
     state[PHASE] = _DESCENDING
@@ -252,10 +258,19 @@ def _descend(
 
 
 @routine
-def _ask_library(state: Floats) -> int:
-    if state[_LEVEL] and not state[ATTEMPTS]:
-        state[WAIT] = state[_LAST_WAIT] = min(2.0 * state[_LAST_WAIT] + 1.0, _LONGEST_WAIT)
+def _has_started_afresh(state: Floats) -> bool:
+    return state[ATTEMPTS] != 0.0 or state[_HAS_STARTED_INSIDE] != 0.0
+
+
+@routine
+def _start_afresh(state: Floats, options: Floats) -> int:
+    """By a method that needs no warm start. The one that has just failed then waits its turn."""
+    if state[_LEVEL] and not _has_started_afresh(state):
+        state[WAIT] = state[_LAST_WAIT] = min(2.0 * state[_LAST_WAIT] + 1.0, LONGEST_WAIT)
     state[_LEVEL] = 0.0
+    if options[HAS_INTERIOR] and not state[_HAS_STARTED_INSIDE]:
+        state[_HAS_STARTED_INSIDE] = 1.0
+        return START_INSIDE
     return ASK_LIBRARY
 
 

@@ -16,18 +16,24 @@ from tvopt.oracles.exact import highs, simplex
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.simplex import FIXED, FREE, LEFT, MIDDLE, RIGHT, SEGMENT
-from tvopt.oracles.exact.strategy import IS_DOUBTFUL
+from tvopt.oracles.exact.strategy import IS_DOUBTFUL, LONGEST_WAIT
 from tvopt.oracles.exact.units import Units
 
 # For an entry of the tableau, in the multiplications that `highs.work` counts.
 _EACH_SAMPLE, _EACH_PIVOT = 4.0, 0.1
+_UPDATES_PER_MULTIPLICATION = 3.0
 _LEAST_PIVOT = 1e-7
+
+# The entries of `budget`.
+_UPDATES, _WAIT, _NEXT_WAIT = range(3)
 
 
 class Tableau:
     description = "pivots by the simplex method from the last sample's basis"
 
-    def __init__(self, form: StandardForm) -> None:
+    def __init__(self, form: StandardForm, most_work: float) -> None:
+        """A sample is left to other methods once it has taken `most_work` multiplications."""
+        self._most_updates = _UPDATES_PER_MULTIPLICATION * most_work
         self.form, pins = form, form.pins
         replaced, first = np.unique(pins.columns, return_index=True)
         own_rows, self._factors = np.full(form.size, form.height), np.zeros(form.size)
@@ -58,17 +64,38 @@ class Tableau:
         kept = np.flatnonzero(np.isin(A.rows, rows[form.size :]))
         places = indices(rows[form.size :].searchsorted(A.rows[kept])), indices(A.columns[kept])
         entries = A.values, indices(kept), *places
-        stage.emit(_build, T, order, np.zeros(count), *entries, unit, state, form.matrices_move)
-
         layout = order, rows, form.size, form.limits.stop
         data = *form.breakpoints, linear, units.rows, units.cost
         x, y = point[: form.size], point[form.size :]
         found = work, stairs, order, rows, unit, linear, self._factors
-        with (
-            stage.guarded(_read_stairs, stairs, *layout, *data),
-            stage.guarded(simplex.solve, state, T, order, stairs, work, Clock()),
-        ):
-            stage.emit(_recover, x, y, *found, form.lower, form.upper, units.rows, units.cost)
+        budget = np.zeros(_NEXT_WAIT + 1)
+        with stage.guarded(_skip_if_waiting, budget, self._most_updates):
+            stage.emit(_build, T, order, np.zeros(count), *entries, unit, state, form.matrices_move)
+            with (
+                stage.guarded(_read_stairs, stairs, *layout, *data),
+                stage.guarded(simplex.solve, state, T, order, stairs, work, budget, Clock()),
+            ):
+                stage.emit(_recover, x, y, *found, form.lower, form.upper, units.rows, units.cost)
+            stage.emit(_plan_wait, budget)
+
+
+@kernel
+def _skip_if_waiting(budget: Floats, most: float, length: int) -> int:
+    """While the simplex method keeps running out of its budget, it is tried less and less often."""
+    if budget[_WAIT] > 0.0:
+        budget[_WAIT] -= 1.0
+        return length
+    budget[_UPDATES] = most
+    return 0
+
+
+@kernel
+def _plan_wait(budget: Floats) -> None:
+    if budget[_UPDATES] < 0.0:
+        budget[_WAIT] = budget[_NEXT_WAIT]
+        budget[_NEXT_WAIT] = min(2.0 * budget[_NEXT_WAIT] + 1.0, LONGEST_WAIT)
+    else:
+        budget[_NEXT_WAIT] = 0.0
 
 
 @kernel

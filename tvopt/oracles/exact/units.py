@@ -4,6 +4,9 @@ Unknown j is measured in `columns[j]`, the cost in `cost[0]`, and row i in `rows
 unit follows: the cost's over the row's. The data are never rescaled, only weighed with these.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import qdldl
 import scipy.sparse as sp
@@ -22,6 +25,7 @@ DEGREES = {fn.NORM2: 1, fn.HUBER: 2, fn.NEG_LOG: 0}
 _REWEIGHTINGS = 6
 _RIDGE = 1e-9
 _DOUBTFUL_TRUST = 0.1
+_SMALL_TRUST = 0.1
 _FAR = 1e6
 _LIKE_ROUNDING = 1e-12
 _BALANCED = 30.0
@@ -59,9 +63,19 @@ class Units:
         if max(primal, dual, 1 / primal, 1 / dual) < _BALANCED or self._is_balanced:
             return False
         self._is_balanced = True
-        primal, dual = np.clip([primal, dual], 0.0, _MOST_GROWTH)
+        primal, dual = np.clip([primal, dual], 1 / _MOST_GROWTH, _MOST_GROWTH)
         self._set(columns * primal, cost * primal * dual)
         return True
+
+    @contextmanager
+    def enlarged(self, factor: float) -> Iterator[None]:
+        """For a solution of that size. Nothing may be verified meanwhile."""
+        columns, cost = self.columns.array.copy(), self.cost.array[0]
+        self._set(columns * factor, cost * factor)
+        try:
+            yield
+        finally:
+            self._set(columns, cost)
 
     def _set(self, columns: Array, cost: float) -> None:
         self.columns.array[:] = columns
@@ -84,16 +98,27 @@ class _Evidence:
         self.count = count
         self.blocks: list[sp.coo_array] = []
         self.logarithms: list[Array] = []
+        self.shares: list[Array] = []
         self.doubts: list[Array] = []
 
-    def add(self, numbers: Array, *powers: tuple[Array | int, float], slack: bool = False) -> None:
-        """Each power is of the unit with that index, which may differ from number to number."""
+    def add(
+        self,
+        numbers: Array,
+        *powers: tuple[Array | int, float],
+        slack: bool = False,
+        share: Array | float = 1.0,
+    ) -> None:
+        """Each power is of the unit with that index, which may differ from number to number.
+
+        `slack` marks limits that 0 satisfies, and `share` says how much each number counts.
+        """
         kept = np.flatnonzero(np.isfinite(numbers) & (numbers != 0))
         units = [np.broadcast_to(unit, numbers.shape)[kept] for unit, _ in powers]
         entries = np.repeat([power for _, power in powers], len(kept))
         places = np.tile(np.arange(len(kept)), len(powers)), np.concatenate(units)
         self.blocks.append(sp.coo_array((entries, places), (len(kept), self.count)))
         self.logarithms.append(np.log(np.abs(numbers[kept])))
+        self.shares.append(np.broadcast_to(share, numbers.shape)[kept])
         self.doubts.append(slack | (np.abs(numbers[kept]) < _LIKE_ROUNDING))
 
     def fit(self) -> Array:
@@ -104,17 +129,22 @@ class _Evidence:
         kind has a say in the first fit.
         """
         powers = sp.csr_array(sp.vstack(self.blocks))
-        logarithms, is_doubtful = np.concatenate(self.logarithms), np.concatenate(self.doubts)
-        transposed, ridge = sp.csr_array(powers.T), _RIDGE * sp.eye_array(self.count)
-        weights = np.where(is_doubtful, 0.0, 1.0)
+        transposed = sp.csr_array(powers.T)
+        ridge = _RIDGE * sp.eye_array(self.count)
+        logarithms = np.concatenate(self.logarithms)
+        is_doubtful = np.concatenate(self.doubts)
+        trust = np.concatenate(self.shares)
+        weights = trust * ~is_doubtful
         for turn in range(_REWEIGHTINGS):
             weighted = transposed * weights
             normal = sp.csc_matrix(weighted @ powers + ridge)
             units = qdldl.Solver(normal).solve(-(weighted @ logarithms))
             misfit = logarithms + powers @ units
             if turn == 0:
-                trust = np.where(is_doubtful, _DOUBTFUL_TRUST * (misfit < np.log(_FAR)), 1.0)
-            weights = trust / np.maximum(np.maximum(misfit, 1.0), np.minimum(misfit, 0.0) ** 2)
+                trust[is_doubtful] *= _DOUBTFUL_TRUST * (misfit[is_doubtful] < np.log(_FAR))
+            large = 1 / np.maximum(misfit, 1.0)
+            small = _SMALL_TRUST / np.maximum(misfit**2, 1.0)
+            weights = trust * np.where(misfit > 0, large, small)
         return units
 
 
@@ -129,7 +159,9 @@ def _matrix_evidence(form: StandardForm) -> tuple[_Evidence, Array]:
     rows = form.size + np.repeat(np.arange(len(sizes)), sizes)
     cost = form.size + len(sizes)
     evidence = _Evidence(cost + 1)
-    evidence.add(form.A.values.array, (form.A.columns, 1), (rows[form.A.rows], -1))
+    # A row counts once. Or its many small entries would shrink the units from stage to stage.
+    A, share = form.A, 1 / np.bincount(form.A.rows)[form.A.rows]
+    evidence.add(A.values.array, (A.columns, 1), (rows[A.rows], -1), share=share)
     evidence.add(_curvatures(form), (np.arange(form.size), 2), (cost, -1))
     return evidence, rows
 
