@@ -24,7 +24,7 @@ from tvopt.model.slots import Workspace
 Rule = Callable[..., Affine | None]
 
 
-def _each(function: fn.Function, sign: float = 1.0) -> Rule:
+def _elementwise(function: fn.Function, sign: float = 1.0) -> Rule:
     return lambda reader, atom, y: reader.use(function, y) * sign
 
 
@@ -38,7 +38,7 @@ def _along_axis(function: fn.Function, sign: float = 1.0) -> Rule:
 
 def _extreme(sign: float) -> Rule:
     def rule(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
-        ys = sorted((y.broadcast(atom.shape).flat * sign for y in arguments), key=_unknowns)
+        ys = sorted((y.broadcast(atom.shape).flat * sign for y in arguments), key=_has_unknowns)
         if len(ys) == 2:
             return (ys[0] + reader.use(fn.HINGE, ys[1] - ys[0])) * sign
         return reader.use(fn.MAX, interleave(*ys), len(ys)) * sign
@@ -46,12 +46,12 @@ def _extreme(sign: float) -> Rule:
     return rule
 
 
-def _unknowns(y: Affine) -> bool:
+def _has_unknowns(y: Affine) -> bool:
     return y.has_unknowns
 
 
 def _summed(function: fn.Function, reader: Reader, atom: Any, y: Affine) -> Affine:
-    """For a function that is 0 at 0, so that the empty entries of a sparse array cost nothing."""
+    """Sums a function that is 0 at 0, so the empty entries of a sparse array cost nothing."""
     present = y.support
     entries = y if len(present) == y.size else y[present]
     return total(reader, atom, reader.use(function, entries).placed(present, y.shape))
@@ -85,7 +85,8 @@ def _quad_over_lin(reader: Reader, atom: Any, y: Affine, divisor: Affine) -> Aff
 
 
 def _quad_form(reader: Reader, atom: Any, y: Affine, P: Affine) -> Affine:
-    y, order = y.flat, y.size
+    order = y.size
+    y = y.flat
     i, j = np.divmod(P.support, order)
     if (i == j).all():
         return reader.slots.multiply(P[i * order + j], reader.use(fn.SQUARE, y[i])).sum()
@@ -133,10 +134,10 @@ def _constant_root(P: Any) -> Any:
 
 
 RULES: dict[type, Rule] = {
-    cp.abs: _each(fn.ABS),
-    cp.logistic: _each(fn.LOGISTIC),
-    cp.log: _each(fn.NEG_LOG, -1.0),
-    cp.entr: _each(fn.NEG_ENTR, -1.0),
+    cp.abs: _elementwise(fn.ABS),
+    cp.logistic: _elementwise(fn.LOGISTIC),
+    cp.log: _elementwise(fn.NEG_LOG, -1.0),
+    cp.entr: _elementwise(fn.NEG_ENTR, -1.0),
     cp.log1p: _log1p,
     cp.huber: _huber,
     cp.Power: _power,

@@ -16,7 +16,7 @@ from tvopt.compiler.leaves import packing_of
 from tvopt.compiler.origins import CvxpyOrigin, summands
 from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
-from tvopt.compiler.valuation import Valuer
+from tvopt.compiler.valuation import ValueReader
 from tvopt.errors import ModelError
 from tvopt.functions import LINEAR, NEG_ENTR, NEG_LOG, NONPOS
 from tvopt.model.affine import Affine
@@ -55,8 +55,8 @@ class _Builder:
             self._add(CvxpyOrigin(variable, True), self._attributes)
 
         lowered = [each.source for each in self.origins if each.is_lowered]
-        valuer = Valuer(reader)
-        left = [each for each in lowered if not valuer.take(each, self.sign)]
+        value_reader = ValueReader(reader)
+        left = [each for each in lowered if not value_reader.try_add(each, self.sign)]
         measure = LoweredMeasure(left, source, variables, parameters, self.sign)
         terms = Terms(self.terms)
         self._check_finite(terms)
@@ -71,7 +71,7 @@ class _Builder:
             constraints=tuple(self.constraints[id(each)] for each in source.constraints),
             dual_scale=Affine.stack(self.scales),
             origins=tuple(self.origins),
-            valuation=valuer.valuation(),
+            valuation=value_reader.valuation(),
             measure_lowered=measure if left else None,
         )
 

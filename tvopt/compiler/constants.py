@@ -40,10 +40,9 @@ def _extreme(sign: float) -> Callable[..., Affine]:
 
 
 def _quad_over_lin(reader: Reader, atom: Any, x: Affine, divisor: Affine) -> Affine:
-    squares = total(
-        reader, atom, reader.slots.derive(derived.power, x.size, x, 2.0).reshaped(*x.shape)
-    )
-    return times(reader, reader.slots.derive(derived.power, 1, divisor, -1.0), squares, atom.shape)
+    squares = reader.slots.derive(derived.power, x.size, x, 2.0).reshaped(*x.shape)
+    summed = total(reader, atom, squares)
+    return times(reader, reader.slots.derive(derived.power, 1, divisor, -1.0), summed, atom.shape)
 
 
 def _huber(reader: Reader, atom: Any, x: Affine) -> Affine:

@@ -13,6 +13,7 @@ from tvopt import functions as fn
 from tvopt.compiler.leaves import bounds_of, triangle_packing
 from tvopt.compiler.lowering import embed
 from tvopt.compiler.notation import describe
+from tvopt.compiler.reader import Reader
 from tvopt.compiler.sets import as_set
 from tvopt.errors import ModelError
 from tvopt.model.affine import Affine
@@ -24,7 +25,6 @@ try:
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone as Approximation
 except ImportError:  # before CVXPY 1.9
     from cvxpy.reductions.cone2cone.approximations import QuadApprox as Approximation
-from tvopt.compiler.reader import Reader
 
 
 @dataclass
@@ -63,17 +63,15 @@ def add_attributes(reader: Reader, variable: Any, value: Affine) -> None:
     entries = value.support
     for sign, bound in bounds_of(variable):
         limit = reader.read(bound)
-        limit = (
-            limit[np.zeros_like(entries)]
-            if limit.size == 1
-            else limit.broadcast(value.shape)[entries]
-        )
+        if limit.size == 1:
+            limit = limit[np.zeros_like(entries)]
+        else:
+            limit = limit.broadcast(value.shape)[entries]
         reader.terms.append(Term.of(fn.NONPOS, (value[entries] - limit) * sign))
     for name, sign in (("PSD", 1.0), ("NSD", -1.0)):
         if variable.attributes[name]:
-            reader.terms.append(
-                _semidefinite(embed(value * sign) if value.is_complex else value * sign)
-            )
+            matrix = value * sign
+            reader.terms.append(_semidefinite(embed(matrix) if value.is_complex else matrix))
 
 
 def _equality(reader: Reader, constraint: Any, multiplier: Multiplier) -> None:
@@ -113,7 +111,7 @@ def _second_order(reader: Reader, constraint: Any, multiplier: Multiplier) -> No
     targets = np.r_[multiplier.plain(t.shape), multiplier.plain(shape).ravel()][index]
     rows = Affine.stack([t, X.real])[index]
     if X.is_complex:
-        imaginary = t.size + X.size + index[:, 1:] - t.size
+        imaginary = X.size + index[:, 1:]
         rows = Affine.stack([t, X.real, X.imag])[np.c_[index, imaginary]]
         targets = np.c_[targets, np.full(imaginary.shape, NOWHERE)]
     reader.terms.append(Term.of(fn.SOC, rows, rows.shape[1], targets=targets.ravel()))

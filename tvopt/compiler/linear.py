@@ -39,11 +39,12 @@ def reduction_groups(atom: Any, shape: tuple[int, ...], entries: Array) -> Array
 
 
 def total(reader: Reader, atom: Any, x: Affine, *_: Affine) -> Affine:
+    """The sum of x along the atom's axis."""
     return x.moved(reduction_groups(atom, x.shape, x.rows), atom.shape)
 
 
 def times(reader: Reader, left: Affine, right: Affine, shape: tuple[int, ...]) -> Affine:
-    """Entry by entry, with broadcasting. One side has no unknowns."""
+    """The product entry by entry, with broadcasting. One side has no unknowns."""
     factor, other = (right, left) if _is_factor(right, left) else (left, right)
     if other.size == 1 < factor.size and not other.has_unknowns:
         factor, other = other, factor
@@ -57,7 +58,7 @@ def times(reader: Reader, left: Affine, right: Affine, shape: tuple[int, ...]) -
 
 
 def matmul(reader: Reader, left: Affine, right: Affine) -> Affine:
-    """As NumPy's, for vectors, matrices and equal stacks of them; the result is flat."""
+    """NumPy's matrix product, of vectors, matrices and equal stacks of them, as a flat array."""
     size = left.size // left.shape[-1] * (right.shape[-1] if len(right.shape) > 1 else 1)
     on_right = _is_factor(right, left)
     factor, other = (right, left) if on_right else (left, right)
@@ -102,6 +103,7 @@ def _numpy_matmul(arguments: list[Array]) -> Array:
 
 
 def _is_factor(candidate: Affine, other: Affine) -> bool:
+    """Whether `candidate` should be the coefficient in its product with `other`."""
     if candidate.has_unknowns or other.has_unknowns:
         return not candidate.has_unknowns
     return other.has_slots and not candidate.has_slots
@@ -166,6 +168,7 @@ def _cumsum(reader: Reader, atom: Any, x: Affine) -> Affine:
 
 
 def _rearrange(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
+    """An atom that only moves entries: it is applied to their positions, to see where they go."""
     stops = np.cumsum([each.size for each in arguments])
     numbers = reader.counting(stops[-1])
     labels = [

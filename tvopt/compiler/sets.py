@@ -33,9 +33,8 @@ def as_set(
 
     if alone and function in _PIECES:
         pieces = [term.argument * sign + rest[owners] for sign in _PIECES[function]]
-        return Term.of(
-            fn.NONPOS, Affine.stack(pieces), targets=np.tile(targets[owners], len(pieces))
-        ), None
+        repeated = np.tile(targets[owners], len(pieces))
+        return Term.of(fn.NONPOS, Affine.stack(pieces), targets=repeated), None
     if alone and function == fn.NORM2 and rest.has_unknowns:
         return headed(fn.NORM_CONE, -rest, term, targets), None
     if rest.has_unknowns:

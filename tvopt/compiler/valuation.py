@@ -1,6 +1,7 @@
 """Compiles the objective and the violation of lowered pieces, at the user's own variables.
 
-It keeps the rules of `evaluation`, which runs in Python and takes the pieces that it cannot.
+A piece with an atom that has no kernel is left to `evaluation`, which follows the same rules in
+Python.
 """
 
 from collections import defaultdict
@@ -27,10 +28,10 @@ _SIGNS = {Equality: (1, -1), cp.Zero: (1, -1), Inequality: (1,), cp.NonPos: (1,)
 
 
 class _NoKernel(Exception):
-    pass
+    """No kernel computes the value of this atom."""
 
 
-class Valuer(DispatchingReader):
+class ValueReader(DispatchingReader):
     """A reader whose new unknowns are not free: each is a function's value at earlier ones."""
 
     def __init__(self, reader: Reader) -> None:
@@ -43,7 +44,7 @@ class Valuer(DispatchingReader):
         self._costs: list[Affine] = []
         self._excesses: list[Affine] = []
 
-    def take(self, piece: Any, sign: float) -> bool:
+    def try_add(self, piece: Any, sign: float) -> bool:
         """Adds a summand or a constraint, unless some atom in it has no kernel."""
         size = self.size
         steps = len(self._steps)
@@ -92,7 +93,8 @@ class Valuer(DispatchingReader):
     def require_zero(self, affine: Affine) -> None:
         raise _NoKernel
 
-    def vanishing(self, y: Affine) -> None:
+    def expect_zero(self, y: Affine) -> None:
+        """Counts the size of y as a violation."""
         self._excesses += [y, -y]
 
     def _read(self, node: Any, catalogue: bool) -> Affine:
@@ -114,57 +116,57 @@ class Valuer(DispatchingReader):
         raise _NoKernel
 
 
-def _raised(valuer: Valuer, y: Affine, exponent: Any) -> Affine:
+def _power(reader: ValueReader, y: Affine, exponent: Any) -> Affine:
     exponents = Affine.constant(np.full(y.size, float(exponent)))
-    return valuer.use(measures.POWER, y, data=(exponents,)).reshaped(*y.shape)
+    return reader.use(measures.POWER, y, data=(exponents,)).reshaped(*y.shape)
 
 
-def _pnorm(valuer: Valuer, atom: Any, y: Affine) -> Affine:
-    powers = _raised(valuer, valuer.use(fn.ABS, y).reshaped(*y.shape), atom.p)
-    return _raised(valuer, linear.total(valuer, atom, powers), 1 / atom.p)
+def _pnorm(reader: ValueReader, atom: Any, y: Affine) -> Affine:
+    powers = _power(reader, reader.use(fn.ABS, y).reshaped(*y.shape), atom.p)
+    return _power(reader, linear.total(reader, atom, powers), 1 / atom.p)
 
 
-def _geo_mean(valuer: Valuer, atom: Any, y: Affine) -> Affine | None:
+def _geo_mean(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
     if len(y.shape) != 1 or len(atom.w) != y.size or not all(atom.w):
         return None
-    logarithms = valuer.use(fn.NEG_LOG, y) * -np.array(atom.w, dtype=float)
-    return valuer.use(measures.EXP, logarithms.sum())
+    logarithms = reader.use(fn.NEG_LOG, y) * -np.array(atom.w, dtype=float)
+    return reader.use(measures.EXP, logarithms.sum())
 
 
-def _relative_entropy(valuer: Valuer, atom: Any, x: Affine, y: Affine) -> Affine:
+def _relative_entropy(reader: ValueReader, atom: Any, x: Affine, y: Affine) -> Affine:
     x, y = (each.broadcast(atom.shape).flat for each in (x, y))
-    entropy = valuer.use(measures.RELATIVE_ENTROPY, interleave(x, y), 2)
+    entropy = reader.use(measures.RELATIVE_ENTROPY, interleave(x, y), 2)
     return entropy - x + y if isinstance(atom, cp.kl_div) else entropy
 
 
-def _xexp(valuer: Valuer, atom: Any, y: Affine) -> Affine:
-    return valuer.use(fn.PRODUCT, interleave(y, valuer.use(measures.EXP, y)), 2)
+def _xexp(reader: ValueReader, atom: Any, y: Affine) -> Affine:
+    return reader.use(fn.PRODUCT, interleave(y, reader.use(measures.EXP, y)), 2)
 
 
-def _quad_over_lin(valuer: Valuer, atom: Any, y: Affine, divisor: Affine) -> Affine:
-    squares = linear.total(valuer, atom, valuer.use(fn.SQUARE, y).reshaped(*y.shape))
-    return valuer.use(measures.QUOTIENT, interleave(squares, divisor.broadcast(atom.shape)), 2)
+def _quad_over_lin(reader: ValueReader, atom: Any, y: Affine, divisor: Affine) -> Affine:
+    squares = linear.total(reader, atom, reader.use(fn.SQUARE, y).reshaped(*y.shape))
+    return reader.use(measures.QUOTIENT, interleave(squares, divisor.broadcast(atom.shape)), 2)
 
 
-def _sum_largest(valuer: Valuer, atom: Any, y: Affine) -> Affine | None:
+def _sum_largest(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
     if atom.size != 1:
         return None
-    return valuer.use(measures.SUM_LARGEST, y, y.size, (Affine.constant([min(atom.k, y.size)]),))
+    return reader.use(measures.SUM_LARGEST, y, y.size, (Affine.constant([min(atom.k, y.size)]),))
 
 
-def _spectral(valuer: Valuer, atom: Any, Y: Affine) -> Affine | None:
+def _spectral(reader: ValueReader, atom: Any, Y: Affine) -> Affine | None:
     if len(Y.shape) != 2 or isinstance(atom, cp.lambda_sum_largest):
         return None
     symmetric = (Y + Y[np.arange(Y.size).reshape(Y.shape).T]) * 0.5
     if isinstance(atom, cp.log_det):
-        return valuer.use(measures.LOG_DET, symmetric, Y.size)
-    valuer.vanishing(Y - symmetric)
-    return valuer.use(measures.LAMBDA_MAX, symmetric, Y.size)
+        return reader.use(measures.LOG_DET, symmetric, Y.size)
+    reader.expect_zero(Y - symmetric)
+    return reader.use(measures.LAMBDA_MAX, symmetric, Y.size)
 
 
 _RULES: dict[type, Callable[..., Affine | None]] = {
-    cp.exp: lambda valuer, atom, y: valuer.use(measures.EXP, y),
-    cp.Power: lambda valuer, atom, y: _raised(valuer, y, atom.p.value),
+    cp.exp: lambda reader, atom, y: reader.use(measures.EXP, y),
+    cp.Power: lambda reader, atom, y: _power(reader, y, atom.p.value),
     cp.Pnorm: _pnorm,
     cp.GeoMean: _geo_mean,
     cp.rel_entr: _relative_entropy,

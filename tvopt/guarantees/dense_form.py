@@ -7,10 +7,10 @@ import numpy as np
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Vector
 from tvopt.guarantees.subspace import LeastSquares, Subspace
-from tvopt.linalg.spectrum import EIGENVALUE_ROUNDING
 from tvopt.oracles.exact.form import Curved, StandardForm
 from tvopt.packing import Array
 
+_VALUE_ROUNDING = 1e-13  # of a function's value, beside that value
 _NEGLIGIBLE = 1e-9  # beside x
 _UNMOVED = 1e-9  # the user's part of a unit direction in which only auxiliary unknowns move
 
@@ -140,7 +140,7 @@ class DenseForm:
             if not part.term.function.is_set:
                 at_u = _values(part, u)
                 weight = part.weight.array
-                total += weight @ (at_s - at_u + EIGENVALUE_ROUNDING * abs(at_u))
+                total += weight @ (at_s - at_u + _VALUE_ROUNDING * abs(at_u))
             elif at_s.any():
                 return np.inf
         return max(float(total), 0.0) if np.isfinite(total) else np.inf

@@ -18,9 +18,10 @@ ONE = 0  # the slot that always holds 1
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """Entry `rows[k]`, in C order, gains `values[k] * θ[slots[k]] * x[columns[k]]`.
+    """An array of affine functions of x, stored as a list of summands.
 
-    Summands are sorted by row, column and slot; none is zero or repeated. Values may be complex.
+    Entry `rows[k]`, in C order, gains `values[k] * θ[slots[k]] * x[columns[k]]`. Summands are
+    sorted by row, column and slot; none is zero or repeated. Values may be complex.
     """
 
     shape: tuple[int, ...]

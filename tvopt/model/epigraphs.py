@@ -55,6 +55,8 @@ def differences(term: Term) -> Term:
 
 
 class _Writer:
+    """Collects the new terms, and numbers the new unknowns."""
+
     def __init__(self, size: int) -> None:
         self.size = size
         self.terms: list[Term] = []

@@ -33,7 +33,7 @@ def find_sources(terms: Sequence[Term], earlier: Array, size: int) -> Sources:
 
     `earlier` gives for the first unknowns the one whose place each takes. The rest are auxiliary.
     """
-    rows = _Rows(terms, size)
+    rows = _RowMatcher(terms, size)
     earlier = np.r_[earlier, np.full(size - len(earlier), UNDECIDED)]
     row_sources = np.arange(rows.count)
     while True:
@@ -50,7 +50,9 @@ def find_sources(terms: Sequence[Term], earlier: Array, size: int) -> Sources:
     return Sources(columns, row_sources)
 
 
-class _Rows:
+class _RowMatcher:
+    """Finds the rows that are equal once their unknowns have moved a stage, by hashing them."""
+
     def __init__(self, terms: Sequence[Term], size: int) -> None:
         self.linear = Affine.stack([term.argument.linear for term in terms])
         self.count = self.linear.size
@@ -60,7 +62,7 @@ class _Rows:
         self.kinds = np.repeat(np.arange(len(terms)), [term.argument.size for term in terms])
         # An auxiliary unknown is known only by the kinds of row that it enters.
         uses = np.unique(np.c_[self.linear.columns, self.kinds[self.linear.rows]], axis=0)
-        self.labels = _totals(uses[:, 0], _words(uses[:, 1]), size)
+        self.labels = _totals(uses[:, 0], _hashes(uses[:, 1]), size)
 
     def match(self, earlier: Array, known: Array) -> tuple[Array, Array]:
         """Further rows, each with the one that takes its place. `known` has the matches so far.
@@ -75,13 +77,13 @@ class _Rows:
         is_free[known[~is_open]] = False
         is_whole = np.bincount(linear.rows, before == FIRST, self.count) == 0
         labels = np.where(before == UNDECIDED, self.labels[linear.columns], np.uint64(0))
-        kinds = _words(self.kinds) + _totals(linear.rows, labels, self.count)
+        kinds = _hashes(self.kinds) + _totals(linear.rows, labels, self.count)
 
         found = []
-        likenesses = linear.values.view(np.int64), linear.values > 0
-        for admitted, likeness in itertools.product((is_whole, True), likenesses):
-            here = self._keys(np.where(before >= FIRST, linear.columns, FIRST), likeness)
-            moved = self._keys(before, likeness)
+        signatures = linear.values.view(np.int64), linear.values > 0
+        for admitted, signature in itertools.product((is_whole, True), signatures):
+            here = self._keys(np.where(before >= FIRST, linear.columns, FIRST), signature)
+            moved = self._keys(before, signature)
             targets = np.flatnonzero(is_open & (here != 0))
             sources = np.flatnonzero(is_free & admitted & (moved != 0))
             keys = _ranked((here + kinds)[targets]), _ranked((moved + kinds)[sources])
@@ -98,25 +100,25 @@ class _Rows:
         agree = counts[targets] == counts[sources]
         return part[targets[agree]].columns, part[sources[agree]].columns
 
-    def _keys(self, columns: Array, likeness: Array) -> Array:
-        """A word for each row, from its summands' columns that are not negative; 0 if none is.
+    def _keys(self, columns: Array, signature: Array) -> Array:
+        """A hash for each row, from its summands' columns that are not negative; 0 if none is.
 
         A row without any is known by its place in its group.
         """
         kept = columns >= 0
-        words = mix(_words(columns[kept]) + likeness[kept].astype(np.uint64))
-        own = _totals(self.linear.rows[kept], words, self.count)
+        hashes = mix(_hashes(columns[kept]) + signature[kept].astype(np.uint64))
+        own = _totals(self.linear.rows[kept], hashes, self.count)
         shared = _totals(self.groups, own, self.count)[self.groups]
-        return np.where((own == 0) & (shared != 0), mix(shared + _words(self.places)), own)
+        return np.where((own == 0) & (shared != 0), mix(shared + _hashes(self.places)), own)
 
 
-def _words(numbers: Array) -> Array:
+def _hashes(numbers: Array) -> Array:
     return mix(numbers.astype(np.uint64))
 
 
-def _totals(owners: Array, words: Array, count: int) -> Array:
+def _totals(owners: Array, hashes: Array, count: int) -> Array:
     totals = np.zeros(count, dtype=np.uint64)
-    np.add.at(totals, owners, words)
+    np.add.at(totals, owners, hashes)
     return totals
 
 
@@ -125,4 +127,4 @@ def _ranked(keys: Array) -> Array:
     order = np.argsort(keys, kind="stable")
     ranks = np.empty(len(keys), dtype=int)
     ranks[order] = np.arange(len(keys)) - keys[order].searchsorted(keys[order])
-    return mix(keys + _words(ranks))
+    return mix(keys + _hashes(ranks))

@@ -117,6 +117,7 @@ class Term:
         )
 
     def on(self, argument: Affine) -> "Term":
+        """The same term with another argument."""
         return replace(self, argument=argument)
 
 
@@ -165,6 +166,7 @@ class Terms:
         return self.where(lambda term: np.bincount(term.incidence[0], minlength=term.count) > 0)
 
     def unreported(self) -> "Terms":
+        """The same terms, with no place for their multipliers."""
         return Terms(replace(term, targets=np.full_like(term.targets, NOWHERE)) for term in self)
 
     def renumbered(self, columns: Array) -> "Terms":

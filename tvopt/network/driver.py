@@ -71,14 +71,14 @@ class NetworkDriver(RunningDriver):
 
     @property
     def intervenes(self) -> bool:
-        """No more than `review`, for the same reason."""
+        """Never: no agent can tell that the whole problem has no solution."""
         return False
 
     def error_bound(self) -> float:
         return np.nan
 
     def review(self) -> None:
-        """Retuning would let one agent's data reach all others without a message."""
+        """Ends the reviews: retuning would pass agents' data around without messages."""
         self.review_due = sys.maxsize
 
     def explainer(self) -> Callable[[], Explanation]:
