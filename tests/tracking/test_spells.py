@@ -51,6 +51,16 @@ def test_many_steps_report_a_spell_at_once_and_are_right_after_it(kind):
     np.testing.assert_allclose(run.value(room.power)[82:, 0], room.first_power(20.1), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The bounding set")
+def test_a_bounding_set_that_holds_the_state_still_hides_no_spell():
+    x, total = cp.Variable(3), tvopt.Parameter(signal=lambda t: -40.0 if 200 <= t < 240 else 1.0)
+    rules = [cp.sum(x) <= total, x[0] + 2 * x[1] <= 2, cp.abs(x) <= 1]
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x - 0.5)), rules)
+    run, _ = caught_from(problem.track, np.arange(240), tvopt.ADMM(bound=tvopt.Ball(20)))
+    statuses = run.to_frame().step_status
+    assert statuses.iloc[199] == "tracking" and (statuses.iloc[210:] == "infeasible").all()
+
+
 @pytest.mark.parametrize("before", [0, 70, 1100])
 @pytest.mark.parametrize("cold", [17.0, 19.3])
 @pytest.mark.parametrize(

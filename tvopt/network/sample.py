@@ -40,9 +40,8 @@ class NetworkSample(RunningSample):
         """The new state over perfect links, since a round of lost messages looks converged."""
         assert isinstance(recursion, Round)
         if recursion.transmission.is_perfect:
-            return outcome.state
-        change = self.tuning.relaxation * (recursion.ideal - outcome.before)
-        return recursion.confine(outcome.before + change, self.splitting.method)
+            return outcome.image
+        return outcome.before + self.tuning.relaxation * (recursion.ideal - outcome.before)
 
     def _further_updates(
         self, recursion: Recursion, outcome: Outcome, values: Values
@@ -65,7 +64,7 @@ class NetworkSample(RunningSample):
         yield from ((kept[name], count.stored()) for name, count in counts.items())
         yield self.copies, recursion.copies
         if not transmission.is_perfect:
-            whole = self._reached(recursion, outcome)
+            whole = recursion.confine(self._reached(recursion, outcome), self.splitting.method)
             yield self.residual, whole.distance(outcome.before) / self.tuning.relaxation
             yield self.rounds, transmission.rounds
 

@@ -272,8 +272,8 @@ class RunningSample(CompiledSample):
         return recursion.resume(state, self.shadow)
 
     def _reached(self, recursion: Recursion, outcome: Outcome) -> Vector:
-        """The end of the last step, as far as it tells of convergence."""
-        return outcome.state
+        """The end of the last step, before a bounding set that might hold it still."""
+        return outcome.image
 
     @cached_property
     def _solvability(self) -> SolvabilityCheck:
