@@ -13,7 +13,7 @@ from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply, concatenate, number
 from tvopt.jit.kernel import F, Floats, kernel
 from tvopt.linalg.spectrum import gershgorin
-from tvopt.oracles.curvature import Curvature, curvature
+from tvopt.oracles.curvature import Curvature, curvature, smooth_curvature
 from tvopt.oracles.smooth import Hessian, Smooth
 from tvopt.packing import Array
 
@@ -108,9 +108,7 @@ def spectrum(hessian: Hessian, thorough: bool) -> Curvature:
 
 def smooth_spectrum(f: Smooth, scale: Array, thorough: bool) -> Curvature:
     """m and M of f, as a function of x / scale."""
-    above = spectrum(f.ceiling.scaled(scale), thorough)
-    below = above if f.floor is f.ceiling else spectrum(f.floor.scaled(scale), thorough)
-    return Curvature(below.least, above.greatest)
+    return smooth_curvature(f, lambda hessian: spectrum(hessian.scaled(scale), thorough))
 
 
 def image_of(A: Matrix, scale: Array, metric: Array, thorough: bool) -> tuple[Array, float] | None:

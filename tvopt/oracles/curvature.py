@@ -1,6 +1,7 @@
 """The constants m and M of a Hessian, derived again whenever a parameter changes them."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from tvopt.jit.kernel import Floats, Grid, kernel
 from tvopt.linalg.eigen import eigenvalues
 from tvopt.linalg.lapack import syrk
 from tvopt.linalg.spectrum import EIGENVALUE_ROUNDING, extreme_eigenvalues
-from tvopt.oracles.smooth import Hessian
+from tvopt.oracles.smooth import Hessian, Smooth
 from tvopt.packing import Array
 
 _COMPILED_LIMIT = 300
@@ -22,6 +23,13 @@ class Curvature(NamedTuple):
 
     least: Vector
     greatest: Vector
+
+
+def smooth_curvature(f: Smooth, bounds: Callable[[Hessian], Curvature]) -> Curvature:
+    """m and M of f, given a way to bound the eigenvalues of a Hessian."""
+    above = bounds(f.ceiling)
+    below = above if f.floor is f.ceiling else bounds(f.floor)
+    return Curvature(below.least, above.greatest)
 
 
 def curvature(hessian: Hessian, slack: float = 0.0) -> Curvature:

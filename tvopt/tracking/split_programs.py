@@ -11,7 +11,7 @@ from tvopt.methods.forward_backward import ForwardBackward, PrimalSplitting
 from tvopt.model.model import Model
 from tvopt.model.terms import Term
 from tvopt.model.values import MovingValues, Values, ignore
-from tvopt.oracles.curvature import curvature
+from tvopt.oracles.curvature import curvature, smooth_curvature
 from tvopt.oracles.metrics import cost_and_violations, measure
 from tvopt.oracles.smooth import Smooth, is_smooth
 from tvopt.packing import Array
@@ -78,10 +78,7 @@ class SplitPrograms:
         return prox(v).x[: len(v)]
 
     def _trace_curvature(self, values: Values, x: Vector, _: Vector) -> Vector:
-        f = self._smooth(values)
-        above = curvature(f.ceiling)
-        below = above if f.floor is f.ceiling else curvature(f.floor)
-        return concatenate([below.least, above.greatest])
+        return concatenate(smooth_curvature(self._smooth(values), curvature))
 
     def _trace_f(self, values: Values, x: Vector, _: Vector) -> Vector:
         whole = cost_and_violations(self.model.terms.where(self._is_whole_in_f), values, x)[0]

@@ -8,7 +8,7 @@ from tvopt.functions import LINEAR
 from tvopt.methods.forward_backward import PrimalSplitting
 from tvopt.methods.steps import Tuning
 from tvopt.model.values import Values
-from tvopt.oracles.curvature import Curvature, curvature
+from tvopt.oracles.curvature import Curvature, curvature, smooth_curvature
 from tvopt.oracles.smooth import Smooth
 from tvopt.packing import Array
 from tvopt.tuning.gradient_steps import SLACK, GradientSteps
@@ -34,9 +34,7 @@ class PrimalTuner(Tuner):
         """m and M of f, in the metric."""
         slack = SLACK if tuning.step is None else 0.0
         scale = np.sqrt(tuning.metric)
-        above = curvature(f.ceiling.scaled(scale), slack)
-        below = above if f.floor is f.ceiling else curvature(f.floor.scaled(scale), slack)
-        return Curvature(below.least, above.greatest)
+        return smooth_curvature(f, lambda hessian: curvature(hessian.scaled(scale), slack))
 
     def trace_steps(self, values: Values, tuning: Tuning) -> GradientSteps:
         f = Smooth(self.splitting.f, self.splitting.state_size, values)

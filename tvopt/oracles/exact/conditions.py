@@ -23,7 +23,8 @@ RELATIVE, PRIMAL, DUAL, SIZE = range(4)
 
 # Terms that are zero at the solution leave rounding from the others. So a residual's own terms
 # count as at least a share of the largest of their kind, and a far smaller share of the other kind.
-_SHARE, _CROSS_SHARE = 1e-3, 1e-9
+_SHARE = 1e-3
+_CROSS_SHARE = 1e-9
 _CONE_SHARE = 0.1  # near a cone's apex, no method gets more than half of the digits
 _PEAK_SHARE = 1e-3  # of the largest solution so far, for a loop that comes to rest at zero
 _ROUNDING = 1e-13
@@ -133,7 +134,8 @@ def _measure(
     share: float,
     peak: float,
 ) -> None:
-    x_bits, y_bits = 0, 0
+    x_bits = 0
+    y_bits = 0
     for j in range(len(x)):
         x_bits = max(x_bits, _bits(x[j] * per_column[j]))
         y_bits = max(y_bits, _bits((abs(Px[j]) + abs(q[j])) * columns[j]))
@@ -145,14 +147,17 @@ def _measure(
     primal_floor += _PEAK_SHARE * min(peak, _LARGEST_SIZE)
     dual_floor = (share * y_size + _CROSS_SHARE * x_size) * cost + 1e-150
 
-    relative, primal, dual = 0, 0, 0
+    relative = 0
+    primal = 0
+    dual = 0
     for i in range(len(y)):
         residual = (s[i] - u[i]) * per_row[i]
         primal = max(primal, _bits(residual))
         relative = max(relative, _bits(residual / (abs(u[i]) * per_row[i] + primal_floor)))
     for j in range(len(x)):
         gradient[j] = Px[j] + q[j] + Aty[j]
-        residual, terms = gradient[j] * columns[j], (abs(Px[j]) + abs(q[j])) * columns[j]
+        residual = gradient[j] * columns[j]
+        terms = (abs(Px[j]) + abs(q[j])) * columns[j]
         dual = max(dual, _bits(residual))
         relative = max(relative, _bits(residual / (terms + dual_floor)))
     errors[RELATIVE] = _number(relative)

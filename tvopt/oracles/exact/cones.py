@@ -32,7 +32,8 @@ class ConicProblem:
     """
 
     def __init__(self, form: StandardForm, units: Units, slope: Array, farthest: float) -> None:
-        self._columns, self._cost = units.columns.array.copy(), float(units.cost.array[0])
+        self._columns = units.columns.array.copy()
+        self._cost = float(units.cost.array[0])
         self._rows = units.rows.array.copy()
         h = _intervals(form, units, farthest) + _curved(form, units, farthest)
         terms, width = conic_form(Terms(h), form.height)
@@ -42,11 +43,14 @@ class ConicProblem:
         self._C, d = _numbers(Affine.stack(signed), width)
 
         D = sp.diags_array(self._columns / np.sqrt(self._cost))
-        hessian, extra = form.hessian, width - form.height
+        hessian = form.hessian
+        extra = width - form.height
         root = hessian.root.numbers() @ D
         own = D @ (sp.diags_array(hessian.diagonal.array) + hessian.explicit.numbers()) @ D
         A = sp.diags_array(1 / self._rows) @ form.A.numbers() @ sp.diags_array(self._columns)
-        count, self._own, self._root = root.shape[0], own, root
+        count = root.shape[0]
+        self._own = own
+        self._root = root
         self._map = sp.block_diag([A, sp.csr_array((0, count)), sp.eye_array(extra)], format="csr")
         self._offset = np.r_[form.b.array / self._rows, np.zeros(extra)]
 
@@ -68,7 +72,8 @@ class ConicProblem:
 
     def proves_infeasible(self, z: Array) -> bool:
         """For z in the dual cones, a feasible w would have bᵀz ≥ (Aᵀz)ᵀw."""
-        margin, terms = -self.b @ z, np.abs(self.b) @ np.abs(z)
+        margin = -self.b @ z
+        terms = np.abs(self.b) @ np.abs(z)
         size = _CONVINCING * max(1.0, terms / np.abs(z).sum())
         return bool(margin > 1e-10 * terms and margin > size * _peak(self.A.T @ z))
 
@@ -91,7 +96,8 @@ class ConicProblem:
 
 
 def _intervals(form: StandardForm, units: Units, farthest: float) -> list[Term]:
-    rows, s = units.rows.array[: form.intervals], Affine.unknowns(np.arange(form.intervals))
+    rows = units.rows.array[: form.intervals]
+    s = Affine.unknowns(np.arange(form.intervals))
     lower, upper = form.lower.array / rows, form.upper.array / rows
     below, above = (each.array * rows / units.cost.array for each in (form.below, form.above))
     is_kink = np.arange(form.intervals) >= form.limits.stop
@@ -116,9 +122,11 @@ def _intervals(form: StandardForm, units: Units, farthest: float) -> list[Term]:
 def _curved(form: StandardForm, units: Units, farthest: float) -> list[Term]:
     terms = []
     for term, span, weight, data, _ in form.curved:
-        function, s = term.function, Affine.unknowns(np.arange(span.start, span.stop))
+        function = term.function
+        s = Affine.unknowns(np.arange(span.start, span.stop))
         unit = units.rows.array[span][term.starts[:-1]]
-        weights, numbers = weight.array, [each.array for each in data]
+        weights = weight.array
+        numbers = [each.array for each in data]
         kept = np.ones(term.count, dtype=bool)
         if function.data in (("radius",), ("threshold",)):
             numbers = [numbers[0] / unit]
@@ -126,7 +134,8 @@ def _curved(form: StandardForm, units: Units, farthest: float) -> list[Term]:
         if function in DEGREES:
             weights = weights * unit ** DEGREES[function] / units.cost.array
         elif not function.is_set:
-            s, weights = s * unit, weights / units.cost.array
+            s = s * unit
+            weights = weights / units.cost.array
         constants = tuple(map(Affine.constant, numbers))
         terms.append(
             replace(term, argument=s, weight=Affine.constant(weights), data=constants)[kept]

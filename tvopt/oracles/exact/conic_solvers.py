@@ -49,7 +49,8 @@ def by_clarabel(problem: ConicProblem, options: Mapping[str, float], seconds: fl
     P = sp.csc_array(sp.triu(problem.P))
     solution = clarabel.DefaultSolver(P, problem.q, A, problem.b[order], cones, settings).solve()
 
-    status, back = str(solution.status), np.argsort(order)
+    status = str(solution.status)
+    back = np.argsort(order)
     claim = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
     slack, z = np.array(solution.s)[back], np.array(solution.z)[back]
     return Result(np.array(solution.x), slack, z, claim.get(status.removeprefix("Almost"), ""))
@@ -78,7 +79,8 @@ def by_scs(problem: ConicProblem, start: Result | None, seconds: float) -> Resul
 
 def _triangles_by_column(problem: ConicProblem) -> Array:
     """The order of the rows in which Clarabel reads symmetric matrices."""
-    order, top = np.arange(len(problem.b)), 0
+    order = np.arange(len(problem.b))
+    top = 0
     for term in problem.cones:
         if term.function == fn.PSD:
             for start, size in zip(top + term.starts, term.sizes, strict=False):

@@ -51,7 +51,10 @@ class Pivots:
     def __init__(
         self, form: StandardForm, tables: Tables, solve: Solver, first: int, capacity: int
     ) -> None:
-        self.form, self.tables, self.solve, self.first = form, tables, solve, first
+        self.form = form
+        self.tables = tables
+        self.solve = solve
+        self.first = first
         height = form.height - first
         self._working_set = (
             np.zeros(capacity, dtype=np.uint32),
@@ -64,7 +67,8 @@ class Pivots:
         self, point: Vector, slope: Vector, state: Vector, units: Units, stage: Stage
     ) -> None:
         """`point` holds x and then y."""
-        form, rows = self.form, slice(self.first, self.form.height)
+        form = self.form
+        rows = slice(self.first, self.form.height)
         height, width = form.height - self.first, form.size + self.first
         free = self.solve(concatenate([-slope, form.levels[: self.first]]))
         r = (form.rows_of(rows) @ free[: form.size]).stored()
@@ -81,7 +85,8 @@ class Pivots:
         pins = indices(form.pins.rows[own] - self.first), form.pins.columns[own]
         memory = *self._working_set, *self._work
         with stage.guarded(pivoting.pivot, y, state, *memory, *data, *flags):
-            z, work = point[:width], self._work
+            z = point[:width]
+            work = self._work
             if Z is None:
                 forces = (form.rows_of(rows).T @ y).scattered(np.arange(form.size), width)
                 assign(z, free - self.solve(forces), stage)
@@ -118,7 +123,8 @@ def _fixed_tables(form: StandardForm, values: Values) -> tuple[Tables, Solver] |
     rank = np.count_nonzero(hessian.diagonal.array) + hessian.root.shape[0]
     if rank + len(np.unique(hessian.explicit.rows)) < size - first:
         return None
-    apart, E = Values(values.model, values.theta), form.rows_of(form.equalities)
+    apart = Values(values.model, values.theta)
+    E = form.rows_of(form.equalities)
     columns = balanced_columns(form)
     rhs = Vector.variable(np.zeros(size + first), apart.tape.iteration)
     solution = _BalancedSystem(form, columns, apart).solve(rhs).stored()

@@ -133,7 +133,8 @@ class StandardForm:
 
     def _read_curved(self, terms: list[Term], values: Values) -> None:
         self.curved: list[Curved] = []
-        starts, top = [np.arange(self.intervals)], self.intervals
+        starts = [np.arange(self.intervals)]
+        top = self.intervals
         for term in terms:
             rows = slice(top, top + term.argument.size)
             weight = values.vector(term.weight).stored()

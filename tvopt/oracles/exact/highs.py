@@ -32,7 +32,8 @@ class Highs:
     """A bound is a column's. A kink's row gets two more columns, its rise and its fall."""
 
     def __init__(self, form: StandardForm, units: Units) -> None:
-        self.form, self.units = form, units
+        self.form = form
+        self.units = units
         pins = form.pins
         is_bound = (form.limits.start <= pins.rows) & (pins.rows < form.limits.stop)
         self._bounds, self._bounded = (each[is_bound].astype(int) for each in pins[:2])
@@ -44,7 +45,8 @@ class Highs:
     def __getstate__(self) -> dict[str, Any]:
         """Both sides of a copy go on from the bare basis, so that they pivot alike."""
         if self._highs is not None:
-            self._basis, self._highs = self._last_basis(), None
+            self._basis = self._last_basis()
+            self._highs = None
         return self.__dict__
 
     def solve(self, slope: Array, seconds: float) -> tuple[Array, Array] | None:
@@ -53,7 +55,8 @@ class Highs:
         if self._highs is None or form.matrices_move or self._version != units.version:
             self._load()
         highs, rows, columns = self._highs, units.rows.array, units.columns.array
-        cost, kinks = units.cost.array[0], self._kinks
+        cost = units.cost.array[0]
+        kinks = self._kinks
         lower, upper = form.lower.array / rows, form.upper.array / rows
         slopes = form.above.array[kinks] * rows[kinks], -form.below.array[kinks] * rows[kinks]
         costs = np.concatenate([slope * columns, *slopes]) / cost
@@ -68,7 +71,8 @@ class Highs:
         if highs.getModelStatus().name not in ("kOptimal", "kTimeLimit"):
             return None
 
-        solution, y = highs.getSolution(), np.zeros(form.height)
+        solution = highs.getSolution()
+        y = np.zeros(form.height)
         y[self._rows] = solution.row_dual
         y[self._bounds] = np.array(solution.col_dual[:size])[self._bounded]
         return np.array(solution.col_value[:size]) * columns, y * (-cost / rows)
@@ -77,7 +81,8 @@ class Highs:
         changed = np.flatnonzero((lower != known[0]) | (upper != known[1])).astype(np.int32)
         if len(changed):
             setter(len(changed), changed, lower[changed], upper[changed])
-            known[0], known[1] = lower, upper
+            known[0] = lower
+            known[1] = upper
 
     def _load(self) -> None:
         import highspy  # only linear programs need it
@@ -90,14 +95,20 @@ class Highs:
         height, width = A.shape
         self._floor = np.where(np.arange(width) < form.size, -np.inf, 0.0)
         self._ceiling = np.full(width, np.inf)
-        self._column_limits, self._row_limits = np.zeros((2, width)), np.zeros((2, height))
-        self._index, self._version = np.arange(width, dtype=np.int32), units.version
+        self._column_limits = np.zeros((2, width))
+        self._row_limits = np.zeros((2, height))
+        self._index = np.arange(width, dtype=np.int32)
+        self._version = units.version
 
         lp = highspy.HighsLp()
-        lp.num_row_, lp.num_col_, lp.col_cost_ = height, width, np.zeros(width)
+        lp.num_row_ = height
+        lp.num_col_ = width
+        lp.col_cost_ = np.zeros(width)
         lp.col_lower_, lp.col_upper_ = self._column_limits
         lp.row_lower_, lp.row_upper_ = self._row_limits
-        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+        lp.a_matrix_.start_ = A.indptr
+        lp.a_matrix_.index_ = A.indices
+        lp.a_matrix_.value_ = A.data
         if self._highs is None:
             self._highs = highspy.Highs()
             for name, value in _OPTIONS.items():

@@ -11,14 +11,7 @@ from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import fill
 from tvopt.jit.kernel import Floats, kernel, routine
 from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.strategy import (
-    CONTRADICTED,
-    GIVEN_UP,
-    GUESSED,
-    OPTIMALITY,
-    PHASE,
-    STATUS,
-)
+from tvopt.oracles.exact.state import CONTRADICTED, GIVEN_UP, GUESSED, OPTIMALITY, PHASE, STATUS
 from tvopt.oracles.exact.units import Units
 from tvopt.status import INFEASIBLE
 
@@ -66,7 +59,10 @@ def _judge_ray(
     rows: Floats,
     accuracy: float,
 ) -> None:
-    margin, terms, weight, rest = 0.0, 0.0, 0.0, 0.0
+    margin = 0.0
+    terms = 0.0
+    weight = 0.0
+    rest = 0.0
     for i in range(len(y)):
         if y[i] != 0.0:
             support = y[i] * (upper[i] if y[i] > 0.0 else lower[i])
@@ -101,4 +97,5 @@ def skip_if_limits_cross(
 @routine
 def _conclude(state: Floats) -> None:
     state[PHASE] = GIVEN_UP
-    state[STATUS], state[OPTIMALITY] = INFEASIBLE, math.inf
+    state[STATUS] = INFEASIBLE
+    state[OPTIMALITY] = math.inf

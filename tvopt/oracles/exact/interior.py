@@ -18,7 +18,8 @@ from tvopt.functions.arithmetic import add_multiple, fill
 from tvopt.jit.kernel import Floats, Grid, kernel, routine
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.newton import Newton, Stiffness
-from tvopt.oracles.exact.strategy import BUDGET, CONTRADICTED, GUESSED, PHASE, POLISHING_BUDGET
+from tvopt.oracles.exact.state import BUDGET, CONTRADICTED, GUESSED, PHASE
+from tvopt.oracles.exact.strategy import POLISHING_BUDGET
 from tvopt.oracles.exact.units import Units
 
 USUAL_STEPS = 20  # of Newton's, that cost as much as a solve
@@ -36,7 +37,8 @@ _DIVERGED = 1e12
 
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.995
-_SHORT, _MOST_SHORT_STEPS = 0.02, 5
+_SHORT = 0.02
+_MOST_SHORT_STEPS = 5
 
 
 class _Rows(NamedTuple):
@@ -145,7 +147,8 @@ def _skip_if_over(
     if not progress[_IS_PREDICTING]:
         return 0
     rows = _Rows(s, y, lower, units, cost, first_kink)
-    error, size = 0.0, 1.0
+    error = 0.0
+    size = 1.0
     for j in range(len(gradient)):
         error = max(error, abs(gradient[j]) * columns[j] / cost)
     for i in range(len(y)):
@@ -185,7 +188,8 @@ def _linearize(
     rows = _Rows(s, y, lower, units, cost, first_kink)
     for i in range(len(y)):
         bounded, other = _coordinates(rows, i)
-        ratio, shift = 0.0, -other
+        ratio = 0.0
+        shift = -other
         for side in range(2):
             w, z = pairs[_W + side, i], pairs[_Z + side, i]
             if z > 0.0:
@@ -197,9 +201,11 @@ def _linearize(
             compliance = 0.0 if is_equality else math.inf
             offset = bounded - pairs[_END, i] if is_equality else 0.0
         elif i < first_kink:
-            compliance, offset = 1.0 / ratio, shift / ratio
+            compliance = 1.0 / ratio
+            offset = shift / ratio
         else:
-            compliance, offset = ratio, -shift
+            compliance = ratio
+            offset = -shift
         W[i] = cost / units[i] ** 2 / (compliance + 1.0 / caps[i])
         residual[i] = offset * units[i]
 
@@ -220,7 +226,8 @@ def _advance(
     first_kink: int,
 ) -> None:
     """A predictor only sets the targets of the corrector, which then is taken."""
-    rows, longest = _Rows(s, y, lower, units, cost, first_kink), math.inf
+    rows = _Rows(s, y, lower, units, cost, first_kink)
+    longest = math.inf
     for i in range(len(y)):
         bounded, _ = _coordinates(rows, i)
         change = ds[i] / units[i] if i < first_kink else dy[i] * units[i] / cost
@@ -231,7 +238,8 @@ def _advance(
                 dw = _gap(pairs, side, i, bounded) - (2 * side - 1) * change
                 dz = (pairs[_TARGET + side, i] - z * dw) / w - z
                 longest = min(longest, _room(w, dw), _room(z, dz))
-            pairs[_DW + side, i], pairs[_DZ + side, i] = dw, dz
+            pairs[_DW + side, i] = dw
+            pairs[_DZ + side, i] = dz
 
     if progress[_STEPS] == 0.0:
         _enlarge(pairs)
@@ -261,7 +269,8 @@ def _room(value: float, change: float) -> float:
 @routine
 def _mean_product(pairs: Grid, step: float) -> float:
     """μ after that share of the step."""
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for side in range(2):
         w, z, dw, dz = pairs[_W + side], pairs[_Z + side], pairs[_DW + side], pairs[_DZ + side]
         for i in range(len(w)):

@@ -13,7 +13,21 @@ from tvopt.oracles.exact.cones import ConicProblem
 from tvopt.oracles.exact.conic_solvers import CAUTIOUS, TIGHT, Result
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.highs import Highs
-from tvopt.oracles.exact.newton import NEEDS_FACTORS
+from tvopt.oracles.exact.state import (
+    ATTEMPTS,
+    BUDGET,
+    DUE,
+    GIVEN_UP,
+    GUESSED,
+    NEEDS_FACTORS,
+    OPTIMALITY,
+    PEAK,
+    PHASE,
+    PIVOTED,
+    SLOW_PATH,
+    STATUS,
+    WAIT,
+)
 from tvopt.oracles.exact.units import Units
 from tvopt.packing import Array
 from tvopt.status import INFEASIBLE, OPTIMAL, UNBOUNDED
@@ -29,7 +43,9 @@ class Libraries:
     """Each call writes the next finding, for the compiled loop to verify and to polish."""
 
     def __init__(self, form: StandardForm, units: Units, has_newton: bool) -> None:
-        self.form, self.units, self.has_newton = form, units, has_newton
+        self.form = form
+        self.units = units
+        self.has_newton = has_newton
         self._highs = Highs(form, units) if form.is_linear else None
         self._last_by_scs: Result | None = None
         self._was_fitted = False
@@ -46,33 +62,35 @@ class Libraries:
         return ["Clarabel"] if self.has_newton else ["SCS", "Clarabel"]
 
     def __call__(self, x: Array, y: Array, state: Array, slope: Array) -> None:
-        self._due = state[strategy.DUE]
-        if not state[strategy.ATTEMPTS]:
+        self._due = state[DUE]
+        if not state[ATTEMPTS]:
             self._findings = self._find(slope)
-        state[strategy.ATTEMPTS] += 1
+        state[ATTEMPTS] += 1
         finding = None
         if self._has_time():
-            state[strategy.SLOW_PATH] = 1
-            version, columns = self.units.version, self.units.columns.array.copy()
+            state[SLOW_PATH] = 1
+            version = self.units.version
+            columns = self.units.columns.array.copy()
             with np.errstate(all="ignore"):
                 finding = next(self._findings, None)
             if self.units.version != version:
                 state[NEEDS_FACTORS] = 1
-                state[strategy.PEAK] *= np.median(columns / self.units.columns.array)
+                state[PEAK] *= np.median(columns / self.units.columns.array)
         else:
-            state[strategy.WAIT] = 0.0
+            state[WAIT] = 0.0
         if isinstance(finding, tuple):
-            x[:], y[:], state[strategy.PHASE] = finding
-            state[strategy.BUDGET] = strategy.POLISHING_BUDGET * self.has_newton
+            x[:], y[:], state[PHASE] = finding
+            state[BUDGET] = strategy.POLISHING_BUDGET * self.has_newton
             return
-        state[strategy.PHASE] = strategy.GIVEN_UP
-        if finding is not None and state[strategy.STATUS] != OPTIMAL:
-            state[strategy.STATUS], state[strategy.OPTIMALITY] = finding, np.inf
+        state[PHASE] = GIVEN_UP
+        if finding is not None and state[STATUS] != OPTIMAL:
+            state[STATUS] = finding
+            state[OPTIMALITY] = np.inf
 
     def _find(self, slope: Array) -> Iterator[Finding]:
         """It is resumed only if the last point could not be verified."""
         if self._highs is not None and (found := self._by_simplex(slope)):
-            yield *found, strategy.PIVOTED
+            yield *found, PIVOTED
         if not np.isfinite(slope).all():
             return
         if not self.has_newton:
@@ -107,11 +125,11 @@ class Libraries:
                 yield status
         elif np.isfinite(result.w).all() and np.isfinite(result.z).all():
             x, y = problem.point(result.w, result.z)
-            yield x, y, strategy.GUESSED
+            yield x, y, GUESSED
             if result.claim == "solved" and self.units.balance(x, y, slope):
-                yield x, y, strategy.GUESSED
+                yield x, y, GUESSED
                 if self._highs is not None and (found := self._by_simplex(slope)):
-                    yield *found, strategy.PIVOTED
+                    yield *found, PIVOTED
 
     def _prove(self, problem: ConicProblem, result: Result) -> int | None:
         """The status, if the certificate holds. A ray of descent also needs a point to leave."""
@@ -120,7 +138,8 @@ class Libraries:
         if not problem.proves_unbounded(result.w, result.slack):
             return None
         nearest = copy.copy(problem)
-        nearest.P, nearest.q = sp.csc_array(problem.P.shape), np.zeros_like(problem.q)
+        nearest.P = sp.csc_array(problem.P.shape)
+        nearest.q = np.zeros_like(problem.q)
         found = conic_solvers.by_clarabel(nearest, TIGHT, self._seconds_left())
         if found.claim == "infeasible":
             return self._prove(nearest, found)

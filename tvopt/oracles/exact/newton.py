@@ -18,12 +18,10 @@ from tvopt.model.indexing import expand_ranges, label_distinct
 from tvopt.oracles.exact import stiffness
 from tvopt.oracles.exact.conditions import Conditions
 from tvopt.oracles.exact.form import StandardForm
+from tvopt.oracles.exact.state import DAMPING, IS_FULL, NEEDS_FACTORS, REFACTORED
 from tvopt.oracles.exact.systems import choose_system
 from tvopt.oracles.exact.units import Units
 from tvopt.packing import Array
-
-# The entries of a step's `settings`, which the strategy writes.
-IS_FULL, DAMPING, NEEDS_FACTORS, REFACTORED = range(4)
 
 _MOST_PRODUCTS = 500_000  # of a direction's entries with A's, beyond those that A has itself
 _PASSES = 20  # over the unknowns, the rows and the entries of A, in one step
@@ -42,7 +40,8 @@ class Newton:
     """A row on one unknown adds to the diagonal. The others, and the directions, make up B."""
 
     def __init__(self, form: StandardForm) -> None:
-        self.form, A = form, form.A
+        self.form = form
+        A = form.A
         self._is_wide = form.rows.widths > 1
         firsts, sizes = _directions(form)
         self._firsts = firsts
@@ -53,7 +52,8 @@ class Newton:
         self._products = expand_ranges(
             row_starts[self._members], np.diff(row_starts)[self._members]
         )
-        owners, columns = self._owners[self._products[0]], A.columns[self._products[1]]
+        owners = self._owners[self._products[0]]
+        columns = A.columns[self._products[1]]
         self._places, distinct = label_distinct(owners, columns)
         self._pattern = owners[distinct], columns[distinct]
 
@@ -80,20 +80,21 @@ class Newton:
         return bool(products <= _MOST_PRODUCTS + 2 * widths[-1])
 
     def trace(
-        self, at: Conditions, units: Units, sigma: Vector, settings: Vector, stage: Stage
+        self, at: Conditions, units: Units, sigma: Vector, state: Vector, stage: Stage
     ) -> tuple[Vector, Vector, Vector]:
         """dx, λ, and the diagonal of W."""
-        height, count = self.form.height, len(self._firsts)
-        cap = apply(_caps, Out(height), sigma, units.penalties, self.caps, settings)
+        height = self.form.height
+        count = len(self._firsts)
+        cap = apply(_caps, Out(height), sigma, units.penalties, self.caps, state)
         fresh = self._linearize(at, cap, stage)
 
         held = Vector.variable(np.zeros(len(fresh)), stage)
         damping = Vector.variable(np.zeros(1), stage)
         parts = held[:height], held[height : height + count], held[height + count :]
         W = Stiffness(*(each.stored() for each in parts))
-        with stage.guarded(_skip_if_same, held, damping, settings, fresh, height + count):
+        with stage.guarded(_skip_if_same, held, damping, state, fresh, height + count):
             self.factor(W, damping, units)
-        residual = apply(_residual, Out(height), at.s, at.u, settings)
+        residual = apply(_residual, Out(height), at.s, at.u, state)
         return *self.solve(W, at.gradient, residual), W.diagonal
 
     def factor(self, W: Stiffness, damping: Vector, units: Units) -> None:
@@ -122,7 +123,8 @@ class Newton:
 
     def _linearize(self, at: Conditions, cap: Vector, stage: Stage) -> Vector:
         """The diagonal of W, the weights of its directions, and their entries."""
-        form, count = self.form, len(self._firsts)
+        form = self.form
+        count = len(self._firsts)
         fresh = Vector.variable(np.zeros(form.height + count + len(self._members)), stage)
         if form.intervals:
             stage.emit(stiffness.of_intervals, fresh, at.y, cap, *form.breakpoints)
@@ -148,7 +150,8 @@ class Newton:
 
 def _directions(form: StandardForm) -> tuple[Array, Array]:
     """For each direction of W, the first row of its group and the group's size."""
-    firsts, sizes = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)]
+    firsts = [np.zeros(0, dtype=int)]
+    sizes = [np.zeros(0, dtype=int)]
     for term, rows, *_ in form.curved:
         if not term.function.elementwise:
             counts = stiffness.OF_GROUPS[term.function].directions(term.sizes)
@@ -164,15 +167,15 @@ def _in_wide_group(form: StandardForm) -> Array:
 
 
 @kernel
-def _caps(cap: Floats, sigma: Floats, penalties: Floats, limits: Floats, settings: Floats) -> None:
+def _caps(cap: Floats, sigma: Floats, penalties: Floats, limits: Floats, state: Floats) -> None:
     for i in range(len(cap)):
-        cap[i] = limits[i] * penalties[i] if settings[IS_FULL] else sigma[i]
+        cap[i] = limits[i] * penalties[i] if state[IS_FULL] else sigma[i]
 
 
 @kernel
-def _residual(out: Floats, s: Floats, u: Floats, settings: Floats) -> None:
+def _residual(out: Floats, s: Floats, u: Floats, state: Floats) -> None:
     for i in range(len(out)):
-        out[i] = settings[IS_FULL] * (s[i] - u[i])
+        out[i] = state[IS_FULL] * (s[i] - u[i])
 
 
 @kernel
@@ -183,18 +186,19 @@ def _damping(out: Floats, damping: float, cost: float, per_column: Floats) -> No
 
 @kernel
 def _skip_if_same(
-    held: Floats, damping: Floats, settings: Floats, fresh: Floats, weights: int, length: int
+    held: Floats, damping: Floats, state: Floats, fresh: Floats, weights: int, length: int
 ) -> int:
     """Otherwise the fresh W is held from now on. Its first numbers are `weights`."""
-    differs = (settings[NEEDS_FACTORS] != 0.0) | (damping[0] != settings[DAMPING])
+    differs = (state[NEEDS_FACTORS] != 0.0) | (damping[0] != state[DAMPING])
     for i in range(weights):
         differs |= not abs(fresh[i] - held[i]) <= _SAME * abs(held[i])
     for i in range(weights, len(held)):
         differs |= not abs(fresh[i] - held[i]) <= _SAME
-    settings[REFACTORED], settings[NEEDS_FACTORS] = differs, 0.0
+    state[REFACTORED] = differs
+    state[NEEDS_FACTORS] = 0.0
     if not differs:
         return length
-    damping[0] = settings[DAMPING]
+    damping[0] = state[DAMPING]
     for i in range(len(held)):
         held[i] = fresh[i]
     return 0

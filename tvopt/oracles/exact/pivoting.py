@@ -13,7 +13,7 @@ from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg.combining import subtract_rows
 from tvopt.linalg.substitution import solve_lower, solve_upper
 from tvopt.oracles.exact.clock import is_late
-from tvopt.oracles.exact.strategy import CONTRADICTED, DUE, PHASE, PIVOTED
+from tvopt.oracles.exact.state import CONTRADICTED, DUE, PHASE, PIVOTED
 
 # The entries of `counts`.
 _SIZE, _UPDATES = range(2)
@@ -67,7 +67,9 @@ def pivot(
     """Starts from the working set that y stands for. Skips `length` if it cannot even start."""
     rows = _Rows(lower, upper, below, above, penalties, G)
     working = _WorkingSet(members, counts, L, work[0], work[1])
-    base, s, goal = work[2], work[3], work[4]
+    base = work[2]
+    s = work[3]
+    goal = work[4]
     if gram_moves or counts[_UPDATES] > _MOST_UPDATES:
         fill(working.sides, 0.0)
         fill(counts, 0.0)
@@ -76,11 +78,13 @@ def pivot(
     state[PHASE] = PIVOTED
 
     # `base` is r less the share of the rows that are not members.
-    count, size = 0, 0.0
+    count = 0
+    size = 0.0
     for i in range(len(y)):
         size = max(size, abs(r[i]) * per_row[i])
         if y[i] != 0.0 and working.sides[i] == 0.0:
-            listed[count], goal[count] = i, y[i]
+            listed[count] = i
+            goal[count] = y[i]
             count += 1
     subtract_rows(base, r, G, listed[:count], goal)
 
@@ -113,7 +117,8 @@ def pivot(
 @routine
 def _resume(working: _WorkingSet, rows: _Rows, y: Floats) -> bool:
     """Brings the working set into line with y. False if that many members do not fit."""
-    wanted, changes = 0, 0
+    wanted = 0
+    changes = 0
     for i in range(len(y)):
         y[i] = min(max(y[i], rows.below[i]), rows.above[i])
         side = _side(rows, y, i)
@@ -159,13 +164,16 @@ def _advance(
     working: _WorkingSet, rows: _Rows, y: Floats, base: Floats, change: Floats, most: float
 ) -> float:
     """Moves the members' y by `most` times `change`, or until one must stop, and drops that one."""
-    members, blocking, step = working.members, -1, most
+    members = working.members
+    blocking = -1
+    step = most
     count = int(working.counts[_SIZE])
     for a in range(count):
         i = members[a]
         room = abs(_end(rows, i, working.sides[i], change[a]) - y[i])
         if room < step * abs(change[a]):
-            blocking, step = a, room / abs(change[a])
+            blocking = a
+            step = room / abs(change[a])
     for a in range(count if step < math.inf else 0):
         y[members[a]] += step * change[a]
     if blocking >= 0:
@@ -192,10 +200,12 @@ def _most_violated(
         is_violated = (excess * per_row[i] > tolerance) & (working.sides[i] == 0.0)
         s[i] = (rise if rise > fall else -fall) if is_violated else 0.0
         violations += is_violated
-    worst, best = -1, -1.0
+    worst = -1
+    best = -1.0
     for i in range(len(y) if violations else 0):
         if s[i] != 0.0 and s[i] ** 2 > best * abs(rows.G[i, i]):
-            worst, best = i, s[i] ** 2 / abs(rows.G[i, i])
+            worst = i
+            best = s[i] ** 2 / abs(rows.G[i, i])
     return worst, math.copysign(1.0, s[max(worst, 0)])
 
 
@@ -210,7 +220,8 @@ def _enter(working: _WorkingSet, rows: _Rows, y: Floats, base: Floats, i: int, s
     if y[i] != 0.0:
         add_multiple(base, y[i], rows.G[i])
     while not _append(working, rows, i, side):
-        count, end = int(working.counts[_SIZE]), _end(rows, i, side, sign)
+        count = int(working.counts[_SIZE])
+        end = _end(rows, i, side, sign)
         if count == len(working.L):
             return False
         # Along this direction s stays as it is, and the dual cost falls at a steady rate.
@@ -243,7 +254,8 @@ def _write_ray(working: _WorkingSet, rows: _Rows, y: Floats, i: int, sign: float
 @routine
 def _append(working: _WorkingSet, rows: _Rows, i: int, side: float) -> bool:
     """False if the row depends on the members; `column` is then L⁻¹ times its part of G."""
-    count, L = int(working.counts[_SIZE]), working.L
+    count = int(working.counts[_SIZE])
+    L = working.L
     column = working.column[:count]
     for a in range(count):
         column[a] = rows.G[i, working.members[a]]
@@ -253,7 +265,8 @@ def _append(working: _WorkingSet, rows: _Rows, i: int, side: float) -> bool:
         return False
     scale(L[count], column, 1.0)
     L[count, count] = 1.0 / math.sqrt(square)
-    working.members[count], working.sides[i] = i, side
+    working.members[count] = i
+    working.sides[i] = side
     working.counts[_SIZE] += 1.0
     return True
 
@@ -261,7 +274,9 @@ def _append(working: _WorkingSet, rows: _Rows, i: int, side: float) -> bool:
 @routine
 def _drop(working: _WorkingSet, place: int) -> None:
     """Removes a row of L, and restores the triangle by plane rotations of its columns."""
-    L, members, count = working.L, working.members, int(working.counts[_SIZE]) - 1
+    L = working.L
+    members = working.members
+    count = int(working.counts[_SIZE]) - 1
     working.sides[members[place]] = 0.0
     for a in range(place, count):
         members[a] = members[a + 1]
@@ -270,7 +285,8 @@ def _drop(working: _WorkingSet, place: int) -> None:
         cosine, sine = first * inverse, second * inverse
         for b in range(a + 2, count + 1):
             left, right = L[b, a], L[b, a + 1]
-            L[b, a], L[b, a + 1] = cosine * left + sine * right, cosine * right - sine * left
+            L[b, a] = cosine * left + sine * right
+            L[b, a + 1] = cosine * right - sine * left
         scale(L[a], L[a + 1][:a], 1.0)
         L[a, a] = inverse
     working.counts[_SIZE] = count
@@ -280,9 +296,11 @@ def _drop(working: _WorkingSet, place: int) -> None:
 @kernel
 def recover(z: Floats, work: Grid, listed: Indices, free: Floats, Z: Grid, y: Floats) -> None:
     """z = free − Zᵀy holds x."""
-    weights, count = work[1], 0
+    weights = work[1]
+    count = 0
     for i in range(len(y)):
-        listed[count], weights[count] = i, y[i]
+        listed[count] = i
+        weights[count] = y[i]
         count += y[i] != 0.0
     subtract_rows(z, free, Z, listed[:count], weights)
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from tvopt.functions.arithmetic import add_multiple, fill, inner, peak, scale
 from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.oracles.exact.clock import is_late
-from tvopt.oracles.exact.strategy import CONTRADICTED, DUE, PHASE, PIVOTED
+from tvopt.oracles.exact.state import CONTRADICTED, DUE, PHASE, PIVOTED
 
 # The rows of `stairs`, by variable. A segment is −1, 0 or 1, and fixes the number of that name.
 LEFT, MIDDLE, RIGHT, SEGMENT = range(4)
@@ -55,7 +55,8 @@ def solve(
 
     `budget[0]` has the entries of T that it may still update, and is negative if it gave up.
     """
-    tableau, size = _Tableau(T, order, stairs, work, budget), T.shape[1]
+    tableau = _Tableau(T, order, stairs, work, budget)
+    size = T.shape[1]
     nonbasic, basic = slice(0, size), slice(size, len(order))
     for position in range(len(order)):
         _read_segment(tableau, position)
@@ -64,9 +65,13 @@ def solve(
         values = max(peak(work[FIXED][nonbasic], True), peak(work[FREE][basic], True))
         slopes = max(peak(work[FIXED][basic], True), peak(work[FREE][nonbasic], True))
         if _farthest_out(work, basic, _TOLERANCE * values) >= 0:
-            offenders, keepers, sizes = basic, nonbasic, (values, slopes)
+            offenders = basic
+            keepers = nonbasic
+            sizes = (values, slopes)
         elif _farthest_out(work, nonbasic, _TOLERANCE * slopes) >= 0:
-            offenders, keepers, sizes = nonbasic, basic, (slopes, values)
+            offenders = nonbasic
+            keepers = basic
+            sizes = (slopes, values)
         else:
             state[PHASE] = PIVOTED
             return 0
@@ -94,7 +99,8 @@ def solve(
 @routine
 def _read_segment(tableau: _Tableau, position: int) -> None:
     """Writes the fixed coordinate of the variable there, and the range of the free one."""
-    stairs, k = tableau.stairs, tableau.order[position]
+    stairs = tableau.stairs
+    k = tableau.order[position]
     segment, middle = stairs[SEGMENT, k], stairs[MIDDLE, k]
     fixed = stairs[MIDDLE + int(segment), k]
     if segment == 0.0:
@@ -102,16 +108,21 @@ def _read_segment(tableau: _Tableau, position: int) -> None:
     elif stairs[LEFT, k] == stairs[RIGHT, k]:
         low, high = -math.inf, math.inf
     elif math.isinf(fixed):  # a variable without limits waits at zero
-        fixed, low, high = 0.0, middle, middle
+        fixed = 0.0
+        low = middle
+        high = middle
     else:
         low, high = (-math.inf, middle) if segment < 0.0 else (middle, math.inf)
     work = tableau.work
-    work[FIXED, position], work[_LOW, position], work[_HIGH, position] = fixed, low, high
+    work[FIXED, position] = fixed
+    work[_LOW, position] = low
+    work[_HIGH, position] = high
 
 
 @routine
 def _read_free(tableau: _Tableau) -> None:
-    T, size = tableau.T, tableau.T.shape[1]
+    T = tableau.T
+    size = tableau.T.shape[1]
     fixed, free = tableau.work[FIXED], tableau.work[FREE]
     fill(free, 0.0)
     for i in range(len(T)):
@@ -123,7 +134,9 @@ def _read_free(tableau: _Tableau) -> None:
 @routine
 def _read_rates(tableau: _Tableau, position: int) -> None:
     """How the free coordinates of the other side change with the fixed one at this position."""
-    T, size, rates = tableau.T, tableau.T.shape[1], tableau.work[_RATES]
+    T = tableau.T
+    size = tableau.T.shape[1]
+    rates = tableau.work[_RATES]
     if position >= size:
         scale(rates, T[position - size], -1.0)
     else:
@@ -134,7 +147,8 @@ def _read_rates(tableau: _Tableau, position: int) -> None:
 @routine
 def _write_ray(tableau: _Tableau, position: int) -> None:
     """The slopes go so far along the endless step that the linear cost no longer counts."""
-    work, size = tableau.work, tableau.T.shape[1]
+    work = tableau.work
+    size = tableau.T.shape[1]
     length = 1e30 if work[FREE, position] > work[_HIGH, position] else -1e30
     fill(work[FIXED][size:], 0.0)
     work[FIXED, position] = length
@@ -145,11 +159,13 @@ def _write_ray(tableau: _Tableau, position: int) -> None:
 def _farthest_out(work: Grid, side: slice, tolerance: float) -> int:
     """The position of the free coordinate that is farthest outside its range, or −1."""
     free, low, high = work[FREE][side], work[_LOW][side], work[_HIGH][side]
-    found, farthest = -1, tolerance
+    found = -1
+    farthest = tolerance
     for k in range(len(free)):
         excess = max(low[k] - free[k], free[k] - high[k])
         if excess > farthest:
-            found, farthest = side.start + k, excess
+            found = side.start + k
+            farthest = excess
     return found
 
 
@@ -169,10 +185,13 @@ def _bring_in(
 ) -> bool:
     """One step for the offender at p, which keeps the keepers in range. False if it has no end."""
     work = tableau.work
-    fixed, free, rates = work[FIXED], work[FREE], work[_RATES]
+    fixed = work[FIXED]
+    free = work[FREE]
+    rates = work[_RATES]
     sign = 1.0 if free[p] > work[_HIGH, p] else -1.0
     target = work[_HIGH, p] if sign > 0.0 else work[_LOW, p]
-    room, moved = _next_length(tableau, p, sign), 0.0
+    room = _next_length(tableau, p, sign)
+    moved = 0.0
     _read_rates(tableau, p)
     while True:
         q, step = _ratio_test(work, keepers, sign, tolerances[1])
@@ -185,7 +204,8 @@ def _bring_in(
         add_multiple(free[keepers], sign * step, rates[keepers])
         moved += step
 
-        way, excess = math.copysign(1.0, sign * rates[q]), abs(free[p] - target)
+        way = math.copysign(1.0, sign * rates[q])
+        excess = abs(free[p] - target)
         length = _next_length(tableau, q, way)
         _read_rates(tableau, q)
         if length * abs(rates[p]) < excess - tolerances[0]:  # q crosses a whole segment
@@ -194,7 +214,8 @@ def _bring_in(
             continue
         change = way * excess / abs(rates[p])
         add_multiple(free[offenders], change, rates[offenders])
-        free[q], free[p] = fixed[p] + sign * moved, fixed[q] + change
+        free[q] = fixed[p] + sign * moved
+        free[p] = fixed[q] + change
         _advance(tableau, p, sign)
         _advance(tableau, q, way)
         tableau.budget[0] -= exchange(tableau.T, tableau.order, max(p, q), min(p, q))
@@ -207,17 +228,21 @@ def _bring_in(
 def _ratio_test(work: Grid, side: slice, sign: float, tolerance: float) -> tuple[int, float]:
     """Harris's: of the keepers that reach an end about first, the one with the largest rate."""
     free, low, high = work[FREE][side], work[_LOW][side], work[_HIGH][side]
-    rates, longest = work[_RATES][side], math.inf
+    rates = work[_RATES][side]
+    longest = math.inf
     for k in range(len(free)):
         if abs(rates[k]) > _LEAST_PIVOT:
             room = high[k] - free[k] if sign * rates[k] > 0.0 else free[k] - low[k]
             longest = min(longest, (max(room, 0.0) + tolerance) / abs(rates[k]))
-    found, step, largest = -1, math.inf, _LEAST_PIVOT
+    found = -1
+    step = math.inf
+    largest = _LEAST_PIVOT
     for k in range(len(free) if longest < math.inf else 0):
         if abs(rates[k]) > largest:
             room = high[k] - free[k] if sign * rates[k] > 0.0 else free[k] - low[k]
             if room / abs(rates[k]) <= longest:
-                found, largest = side.start + k, abs(rates[k])
+                found = side.start + k
+                largest = abs(rates[k])
                 step = max(room, 0.0) / largest
     return found, step
 
@@ -225,7 +250,8 @@ def _ratio_test(work: Grid, side: slice, sign: float, tolerance: float) -> tuple
 @routine
 def _next_length(tableau: _Tableau, position: int, way: float) -> float:
     """Of the next segment in that direction. The outer segments have no end."""
-    stairs, k = tableau.stairs, tableau.order[position]
+    stairs = tableau.stairs
+    k = tableau.order[position]
     if stairs[SEGMENT, k] == 0.0:
         return math.inf
     return abs(stairs[MIDDLE + int(way), k] - tableau.work[FIXED, position])
@@ -247,11 +273,14 @@ def _advance(tableau: _Tableau, position: int, way: float) -> None:
 @routine
 def exchange(T: Grid, order: Indices, basic: int, nonbasic: int) -> int:
     """Pivots, so that the variables at these positions change places. Counts the updates."""
-    row, updates = T[basic - T.shape[1]], 0
-    pivot, row[nonbasic] = row[nonbasic], -1.0
+    row = T[basic - T.shape[1]]
+    updates = 0
+    pivot = row[nonbasic]
+    row[nonbasic] = -1.0
     scale(row, row, -1.0 / pivot)
     for i in range(len(T)):
-        other, factor = T[i], T[i, nonbasic]
+        other = T[i]
+        factor = T[i, nonbasic]
         if factor != 0.0 and i != basic - T.shape[1]:
             other[nonbasic] = 0.0
             updates += len(row)

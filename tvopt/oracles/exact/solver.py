@@ -19,13 +19,27 @@ from tvopt.errors import DivergenceError
 from tvopt.jit.kernel import Floats, Indices, kernel
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact import highs, infeasibility, interior, strategy
+from tvopt.oracles.exact import highs, infeasibility, interior, line_search, strategy
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.conditions import Conditions, evaluate
 from tvopt.oracles.exact.elimination import Pivots, plan_pivots
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.libraries import Libraries
 from tvopt.oracles.exact.newton import Newton
+from tvopt.oracles.exact.state import (
+    ACCURACY,
+    ASK_LIBRARY,
+    EQUALITIES,
+    FULL_BUDGET,
+    HAS_INTERIOR,
+    IS_SCALED,
+    LEAST_DAMPING,
+    PEAK,
+    SLOW_PATH,
+    START_INSIDE,
+    STATUS,
+    STEP,
+)
 from tvopt.oracles.exact.systems import DenseSystem
 from tvopt.oracles.exact.tableau import Tableau
 from tvopt.oracles.exact.units import Units
@@ -103,7 +117,7 @@ class Solver:
         form = self.form
         self._options = self._choose_options(deadline)
         self._units = Units(form, stage)
-        self._state = Vector.variable(np.zeros(strategy.STATE_SIZE), stage)
+        self._state = Vector.variable(np.zeros(line_search.STATE_SIZE), stage)
         self.pivots = self._plan_pivots(is_repeated)
         self.libraries = Libraries(form, self._units, self.newton is not None)
         self.point = Vector.variable(np.r_[self.start, np.zeros(form.height)], stage)
@@ -118,7 +132,7 @@ class Solver:
             self._check_ray(stage)
         x, y = self._trace_loop(q, stage)
         self._clip(x, stage)
-        verdict = self._state[strategy.STATUS : strategy.SLOW_PATH + 1].stored()
+        verdict = self._state[STATUS : SLOW_PATH + 1].stored()
         return Answer(x[: self.size], y, lambda size: form.duals(y, size), verdict)
 
     def describe(self) -> list[tuple[str, str]]:
@@ -133,25 +147,26 @@ class Solver:
                 f"takes Newton steps from the last point, with {kind} factors that last while the "
                 "active set does; the method of multipliers steadies them after a jump"
             )
-        if self._options[strategy.HAS_INTERIOR]:
+        if self._options[HAS_INTERIOR]:
             ways.append("starts afresh with an interior-point method")
         lines = list(zip(("first", "if that fails", "then"), ways, strict=False))
         names = ", then ".join(self.libraries.names)
         return [*lines, ("slow path", f"calls {names}, directly on these matrices")]
 
     def _choose_options(self, deadline: float | None) -> Array:
-        form, options = self.form, np.zeros(strategy.EQUALITIES + 1)
-        options[strategy.ACCURACY] = self.accuracy
-        options[strategy.EQUALITIES] = form.equalities.stop
+        form = self.form
+        options = np.zeros(EQUALITIES + 1)
+        options[ACCURACY] = self.accuracy
+        options[EQUALITIES] = form.equalities.stop
         if self.newton is None:
             return options
         budget = min(highs.work(form) / self.newton.work, _BUDGET) if form.is_linear else _BUDGET
         # An interior-point method could not go on in the next sample from where it was stopped.
         fits = form.height > 0 and not form.curved and deadline is None
         has_interior = fits and budget >= interior.USUAL_STEPS
-        options[strategy.HAS_INTERIOR] = has_interior
-        options[strategy.FULL_BUDGET] = interior.USUAL_STEPS if has_interior else budget
-        options[strategy.LEAST_DAMPING] = self.newton.system.damping
+        options[HAS_INTERIOR] = has_interior
+        options[FULL_BUDGET] = interior.USUAL_STEPS if has_interior else budget
+        options[LEAST_DAMPING] = self.newton.system.damping
         return options
 
     def _plan_pivots(self, is_repeated: bool) -> Pivots | Tableau | None:
@@ -160,13 +175,14 @@ class Solver:
         if not self.form.is_linear:
             return plan_pivots(self.form, self._values, self.newton.system.work, is_repeated)
         most_work = math.inf
-        if self._options[strategy.HAS_INTERIOR]:
+        if self._options[HAS_INTERIOR]:
             most_work = 2 * interior.USUAL_STEPS * self.newton.work
         tableau = Tableau(self.form, most_work)
         return tableau if tableau.pays(is_repeated) else None
 
     def _trace_beginning(self, q: Vector, deadline: float | None, stage: Stage) -> None:
-        state, seconds = self._state, deadline or math.inf
+        state = self._state
+        seconds = deadline or math.inf
         stage.emit(strategy.begin, state, self._options, seconds, Clock(), self.form.matrices_move)
         if not self.form.A.is_constant:
             stage.instructions.append(self._units.follow_rows)
@@ -179,7 +195,7 @@ class Solver:
         best_x, best_y, sigma = _zeros(stage, form.size, form.height, form.height)
         mark = stage.mark()
         stage.emit(strategy.penalize, sigma, units.penalties, state, self._options)
-        peak = state[strategy.PEAK : strategy.PEAK + 1]
+        peak = state[PEAK : PEAK + 1]
         at = evaluate(form, units, q, (self._x, self._y), sigma, peak, self.accuracy, stage)
         judged = best_x, best_y, state, self._x, self._y, at.y, at.errors
         with stage.guarded(strategy.skip_if_finished, *judged, self._options, Clock()):
@@ -197,16 +213,16 @@ class Solver:
         operands = state, x, y, saved_x, saved_y, dx, at.y, at.gradient, at.errors
         stage.emit(strategy.choose_action, *operands, self._options)
         if newton is not None:
-            with stage.guarded(strategy.skip_unless, strategy.STEP, state):
+            with stage.guarded(strategy.skip_unless, STEP, state):
                 step = newton.trace(at, units, sigma, state, stage)
                 origin = at.u, form.b, at.y, at.gradient
                 layout = units.per_column, units.rows, units.cost, *form.all_pins
                 stage.emit(strategy.move, state, x, y, dx, *step, *origin, *layout)
-        if newton is not None and self._options[strategy.HAS_INTERIOR]:
-            with stage.guarded(strategy.skip_unless, strategy.START_INSIDE, state):
+        if newton is not None and self._options[HAS_INTERIOR]:
+            with stage.guarded(strategy.skip_unless, START_INSIDE, state):
                 interior.trace_solve(form, newton, units, (x, y), q, state, stage)
                 self._check_ray(stage)
-        with stage.guarded(strategy.skip_unless, strategy.ASK_LIBRARY, state):
+        with stage.guarded(strategy.skip_unless, ASK_LIBRARY, state):
             stage.emit(self.libraries, x, y, state, q)
 
     def _check_ray(self, stage: Stage) -> None:
@@ -233,7 +249,7 @@ def _zeros(stage: Stage, *sizes: int) -> list[Vector]:
 
 def _fit_units(units: Units, state: Array, slope: Array) -> None:
     units.fit(slope)
-    state[strategy.IS_SCALED] = 1.0
+    state[IS_SCALED] = 1.0
 
 
 def _refuse(verdict: Array) -> None:
@@ -243,7 +259,7 @@ def _refuse(verdict: Array) -> None:
 
 @kernel
 def _skip_if_scaled(state: Floats, length: int) -> int:
-    return length if state[strategy.IS_SCALED] else 0
+    return length if state[IS_SCALED] else 0
 
 
 @kernel

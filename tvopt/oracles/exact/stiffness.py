@@ -129,7 +129,8 @@ def _ball1(
 ) -> None:
     """On a face of the ball, the zeros stay zero and the other magnitudes keep their sum."""
     for g in range(len(weights)):
-        is_active, support = norm2(group(y, starts, g)) > 0.0, 0
+        is_active = norm2(group(y, starts, g)) > 0.0
+        support = 0
         for i in range(starts[g], starts[g + 1]):
             support += u[i] != 0.0
         for i in range(starts[g], starts[g + 1]):
@@ -242,7 +243,8 @@ def _semidefinite_cone(
     """A direction for each pair of the eigenvectors that u and y share."""
     at = 0
     for g in range(len(starts) - 1):
-        first, size = int(starts[g]), int(starts[g + 1]) - int(starts[g])
+        first = int(starts[g])
+        size = int(starts[g + 1]) - int(starts[g])
         length, force = norm2(group(u, starts, g)), norm2(group(y, starts, g))
         ratio = length / force if length > 0.0 and force > 0.0 else 1.0
         both = group(diagonal, starts, g)
@@ -263,7 +265,8 @@ def _semidefinite_cone(
 @routine
 def _write_pair(out: Floats, a: Floats, b: Floats, is_same: bool, is_needed: bool) -> None:
     """The packed triangle of abᵀ + baᵀ, with length 1."""
-    factor, k = (_HALF_ROOT if is_same else 1.0) * is_needed, 0
+    factor = (_HALF_ROOT if is_same else 1.0) * is_needed
+    k = 0
     for i in range(len(a)):
         for j in range(i, len(a)):
             out[k + j - i] = factor * (a[i] * b[j] + a[j] * b[i])

@@ -33,15 +33,20 @@ class DenseSystem:
     """Leaves out what is pinned or inactive, and factors the rest with pivoting."""
 
     # Pivoting keeps a nearly singular system stable, so these can be near the rounding.
-    damping, row_stiffness, pin_stiffness = 1e-11, 1e9, 1e12
+    damping = 1e-11
+    row_stiffness = 1e9
+    pin_stiffness = 1e12
 
     def __init__(self, hessian: Hessian, height: int, work: float) -> None:
-        self.size, self.work = hessian.size, work
+        self.size = hessian.size
+        self.work = work
         self.P = dense_form(hessian).stored()
         self._most = self.size + min(height, 2 * self.size + 20)
 
     def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Units) -> None:
-        size, height, most = self.size, B.shape[0], self._most
+        size = self.size
+        height = B.shape[0]
+        most = self._most
         self._data = self.P.grid(size, size), B.dense.grid(height, size), d.stored(), w.stored()
         self._factors = (
             np.zeros(most * most),
@@ -64,17 +69,21 @@ class SparseSystem:
     """One pattern and one order of elimination serve every active set."""
 
     # Without pivoting, the product of these must stay above the rounding.
-    damping, row_stiffness, pin_stiffness = 1e-8, 1e8, 1e10
+    damping = 1e-8
+    row_stiffness = 1e8
+    pin_stiffness = 1e10
 
     def __init__(self, hessian: Hessian, rows: Array, columns: Array, height: int) -> None:
-        self.hessian, self.size = hessian, hessian.size
+        self.hessian = hessian
+        self.size = hessian.size
         pattern = Matrix(rows, columns, Vector.zeros(len(rows)), (height, self.size))
         triangle = self._triangle(pattern)
         self._plan = ldl.Elimination(triangle.rows, triangle.columns, triangle.shape[0])
         self.work = self._plan.operations
 
     def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Units) -> None:
-        plan, triangle = self._plan, self._triangle(B)
+        plan = self._plan
+        triangle = self._triangle(B)
         total = plan.count + plan.size
         roots = Vector(np.full(self.hessian.root.shape[0], -1.0))
         compliances = apply(_compliances, Out(len(w)), w)
@@ -142,21 +151,26 @@ def _factor_dense(
 ) -> None:
     size = len(P)
     unknowns, rows = order[_LISTS : _LISTS + size], order[_LISTS + size :]
-    free, pinned = 0, size
+    free = 0
+    pinned = size
     for j in range(size):
         if d[j] * columns[j] ** 2 < _PINNED * cost:
-            unknowns[free], scales[free] = j, columns[j] / math.sqrt(cost)
+            unknowns[free] = j
+            scales[free] = columns[j] / math.sqrt(cost)
             free += 1
         else:
             pinned -= 1
             unknowns[pinned] = j
     kept = _list_stiff_rows(rows, w, penalties, len(pivots) - free)
     active = _list_other_rows(rows, w, kept)
-    order[_FREE], order[_KEPT], order[_ACTIVE] = free, kept, active
+    order[_FREE] = free
+    order[_KEPT] = kept
+    order[_ACTIVE] = active
 
     K = matrix(factors, free + kept, free + kept)
     for a in range(free):
-        source, row = P[unknowns[a]], K[a]
+        source = P[unknowns[a]]
+        row = K[a]
         for b in range(a, free):
             row[b] = source[unknowns[b]]
         row[a] += d[unknowns[a]]
@@ -167,11 +181,13 @@ def _factor_dense(
             if work[a] != 0.0:
                 add_multiple(K[a][a:free], w[i] * work[a], work[a:free])
     for k in range(kept):
-        i, place = rows[k], free + k
+        i = rows[k]
+        place = free + k
         for a in range(free):
             K[a, place] = B[i, unknowns[a]]
         fill(K[place], 0.0)
-        K[place, place], scales[place] = -1.0 / w[i], math.sqrt(penalties[i])
+        K[place, place] = -1.0 / w[i]
+        scales[place] = math.sqrt(penalties[i])
     for a in range(len(K)):
         for b in range(a, len(K)):
             K[a, b] *= scales[a] * scales[b]
@@ -190,7 +206,8 @@ def _list_stiff_rows(rows: Indices, w: Floats, penalties: Floats, most: int) -> 
 
 @routine
 def _list_other_rows(rows: Indices, w: Floats, kept: int) -> int:
-    count, passed = kept, 0
+    count = kept
+    passed = 0
     for i in range(len(w)):
         if passed < kept and rows[passed] == i:
             passed += 1
@@ -217,14 +234,17 @@ def _solve_dense(
     pull: Floats,
     residual: Floats,
 ) -> None:
-    size, free, kept = len(P), int(order[_FREE]), int(order[_KEPT])
+    size = len(P)
+    free = int(order[_FREE])
+    kept = int(order[_KEPT])
     unknowns = order[_LISTS : _LISTS + size]
     rows = order[_LISTS + size : _LISTS + size + int(order[_ACTIVE])]
     force, rhs = work[:size], work[size : size + free + kept]
 
     # The pinned unknowns move first. `force` is then what is left of the first equation.
     for j in range(size):
-        dx[j], force[j] = 0.0, gradient[j] + pull[j]
+        dx[j] = 0.0
+        force[j] = gradient[j] + pull[j]
     for j in unknowns[free:]:
         if pull[j] != 0.0:
             dx[j] = -pull[j] / d[j]

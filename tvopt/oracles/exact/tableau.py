@@ -16,11 +16,13 @@ from tvopt.oracles.exact import highs, simplex
 from tvopt.oracles.exact.clock import Clock
 from tvopt.oracles.exact.form import StandardForm
 from tvopt.oracles.exact.simplex import FIXED, FREE, LEFT, MIDDLE, RIGHT, SEGMENT
-from tvopt.oracles.exact.strategy import IS_DOUBTFUL, LONGEST_WAIT
+from tvopt.oracles.exact.state import IS_DOUBTFUL
+from tvopt.oracles.exact.strategy import LONGEST_WAIT
 from tvopt.oracles.exact.units import Units
 
 # For an entry of the tableau, in the multiplications that `highs.work` counts.
-_EACH_SAMPLE, _EACH_PIVOT = 4.0, 0.1
+_EACH_SAMPLE = 4.0
+_EACH_PIVOT = 0.1
 _UPDATES_PER_MULTIPLICATION = 3.0
 _LEAST_PIVOT = 1e-7
 
@@ -34,10 +36,13 @@ class Tableau:
     def __init__(self, form: StandardForm, most_work: float) -> None:
         """A sample is left to other methods once it has taken `most_work` multiplications."""
         self._most_updates = _UPDATES_PER_MULTIPLICATION * most_work
-        self.form, pins = form, form.pins
+        self.form = form
+        pins = form.pins
         replaced, first = np.unique(pins.columns, return_index=True)
-        own_rows, self._factors = np.full(form.size, form.height), np.zeros(form.size)
-        own_rows[replaced], self._factors[replaced] = pins.rows[first], pins.factors[first]
+        own_rows = np.full(form.size, form.height)
+        self._factors = np.zeros(form.size)
+        own_rows[replaced] = pins.rows[first]
+        self._factors[replaced] = pins.factors[first]
         others = np.delete(np.arange(form.height), pins.rows[first])
         self._rows = indices(np.r_[own_rows, others])  # `height` stands for none
         self.shape = len(others), form.size
@@ -54,8 +59,12 @@ class Tableau:
         self, point: Vector, slope: Vector, state: Vector, units: Units, stage: Stage
     ) -> None:
         """`point` holds x and then y."""
-        form, A, rows, count = self.form, self.form.A, self._rows, len(self._rows)
-        T, order = np.zeros(self.shape), indices(np.arange(count))
+        form = self.form
+        A = self.form.A
+        rows = self._rows
+        count = len(self._rows)
+        T = np.zeros(self.shape)
+        order = indices(np.arange(count))
         stairs, work = np.zeros((SEGMENT + 1, count)), np.zeros((simplex.WORK_ROWS, count))
         unit, linear = np.zeros(count), np.zeros(count)
         scales = units.columns, units.rows, units.cost
@@ -142,10 +151,12 @@ def _build(
     for k in range(len(kept)):
         T[rows[k], columns[k]] += A[kept[k]] * unit[columns[k]] / unit[size + rows[k]]
     for j in range(size):
-        leaving, largest = -1, _LEAST_PIVOT
+        leaving = -1
+        largest = _LEAST_PIVOT
         for i in range(len(T) if is_basic[j] else 0):
             if abs(T[i, j]) > largest and not is_basic[order[size + i]]:
-                leaving, largest = i, abs(T[i, j])
+                leaving = i
+                largest = abs(T[i, j])
         if leaving >= 0:
             simplex.exchange(T, order, size + leaving, j)
 
@@ -169,17 +180,26 @@ def _read_stairs(
     """Skips `length` if some limits cross."""
     for position in range(len(order)):
         k = order[position]
-        i, is_kink = rows[k], first_kink <= rows[k] < len(lower)
+        i = rows[k]
+        is_kink = first_kink <= rows[k] < len(lower)
         if is_kink:
             left, right = below[i] * row_units[i] / cost, above[i] * row_units[i] / cost
-            left, middle, right = left + linear[k], upper[i] / row_units[i], right + linear[k]
+            left = left + linear[k]
+            middle = upper[i] / row_units[i]
+            right = right + linear[k]
         elif i < len(lower):
-            left, middle, right = lower[i] / row_units[i], linear[k], upper[i] / row_units[i]
+            left = lower[i] / row_units[i]
+            middle = linear[k]
+            right = upper[i] / row_units[i]
         else:
-            left, middle, right = -math.inf, linear[k], math.inf
+            left = -math.inf
+            middle = linear[k]
+            right = math.inf
         if not (left <= right and left < math.inf and right > -math.inf):
             return length
-        stairs[LEFT, k], stairs[MIDDLE, k], stairs[RIGHT, k] = left, middle, right
+        stairs[LEFT, k] = left
+        stairs[MIDDLE, k] = middle
+        stairs[RIGHT, k] = right
         is_outer = is_kink == (position >= size)
         stairs[SEGMENT, k] = _outer_segment(stairs[SEGMENT, k], left, right) if is_outer else 0.0
     return 0
@@ -211,8 +231,11 @@ def _recover(
 ) -> None:
     """An unknown at a limit is put exactly there."""
     for position in range(len(order)):
-        k, is_basic = order[position], position >= len(x)
-        i, fixed, free = rows[k], work[FIXED, position], work[FREE, position]
+        k = order[position]
+        is_basic = position >= len(x)
+        i = rows[k]
+        fixed = work[FIXED, position]
+        free = work[FREE, position]
         if k < len(x):
             x[k] = (free if is_basic else fixed) * unit[k]
         if i == len(y):

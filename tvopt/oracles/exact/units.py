@@ -37,8 +37,10 @@ class Units:
 
     def __init__(self, form: StandardForm, stage: Stage) -> None:
         self.form = form
-        self.columns, self.per_column = _ones(form.size, stage), _ones(form.size, stage)
-        self.rows, self.per_row = _ones(form.height, stage), _ones(form.height, stage)
+        self.columns = _ones(form.size, stage)
+        self.per_column = _ones(form.size, stage)
+        self.rows = _ones(form.height, stage)
+        self.per_row = _ones(form.height, stage)
         self.penalties = _ones(form.height, stage)
         self.cost = _ones(1, stage)
         self.version = 0
@@ -56,7 +58,8 @@ class Units:
 
     def balance(self, x: Array, y: Array, slope: Array) -> bool:
         """Brings this solution's size near 1, once after each fit. Returns whether it did."""
-        columns, cost = self.columns.array, self.cost.array[0]
+        columns = self.columns.array
+        cost = self.cost.array[0]
         primal = _peak(x / columns)
         dual = max(_peak(y * self.rows.array), _peak(slope * columns)) / cost
         primal, dual = (each if 0 < each < np.inf else 1.0 for each in (primal, dual))
@@ -70,7 +73,8 @@ class Units:
     @contextmanager
     def enlarged(self, factor: float) -> Iterator[None]:
         """For a solution of that size. Nothing may be verified meanwhile."""
-        columns, cost = self.columns.array.copy(), self.cost.array[0]
+        columns = self.columns.array.copy()
+        cost = self.cost.array[0]
         self._set(columns * factor, cost * factor)
         try:
             yield
@@ -160,7 +164,8 @@ def _matrix_evidence(form: StandardForm) -> tuple[_Evidence, Array]:
     cost = form.size + len(sizes)
     evidence = _Evidence(cost + 1)
     # A row counts once. Or its many small entries would shrink the units from stage to stage.
-    A, share = form.A, 1 / np.bincount(form.A.rows)[form.A.rows]
+    A = form.A
+    share = 1 / np.bincount(form.A.rows)[form.A.rows]
     evidence.add(A.values.array, (A.columns, 1), (rows[A.rows], -1), share=share)
     evidence.add(_curvatures(form), (np.arange(form.size), 2), (cost, -1))
     return evidence, rows
@@ -168,11 +173,14 @@ def _matrix_evidence(form: StandardForm) -> tuple[_Evidence, Array]:
 
 def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
     evidence, rows = _matrix_evidence(form)
-    columns, cost = np.arange(form.size), evidence.count - 1
+    columns = np.arange(form.size)
+    cost = evidence.count - 1
     evidence.add(slope, (columns, 1), (cost, -1))
     evidence.add(form.b.array, (rows, -1))
 
-    lower, upper, intervals = form.lower.array, form.upper.array, rows[: form.intervals]
+    lower = form.lower.array
+    upper = form.upper.array
+    intervals = rows[: form.intervals]
     distance = np.maximum(np.maximum(lower, -upper), 0.0)
     distance[form.limits.stop :] = 0.0  # a kink forces nothing
     reach = np.abs([lower, upper])
@@ -182,7 +190,8 @@ def _fit_logarithms(form: StandardForm, slope: Array) -> Array:
     evidence.add(form.above.array, (intervals, 1), (cost, -1))
 
     for term, span, weight, data, _ in form.curved:
-        function, groups = term.function, rows[span][term.starts[:-1]]
+        function = term.function
+        groups = rows[span][term.starts[:-1]]
         if function.data in (("radius",), ("threshold",)):
             evidence.add(data[0].array, (groups, -1), slack=True)
         if not function.is_set:
