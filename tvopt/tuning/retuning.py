@@ -164,6 +164,7 @@ class PenaltyRetuner(Retuner):
         imbalance = max(primal / dual, dual / primal)
         if imbalance < (_WORTH_MENDING_A_GUESS if self._is_guess else _WORTH_RETUNING):
             return tuning
+        self._is_guess = False
         # Not all the way: the travel is noisy, and a search may have had its reasons.
         factor *= 0.5 if dual > primal else 2.0
         factor = min(max(factor, 1 / _LARGEST_RETUNING), _LARGEST_RETUNING)
