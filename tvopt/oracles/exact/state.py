@@ -10,6 +10,7 @@
     PHASE,
     ACTION,
     DUE,  # the time at which its deadline falls
+    IS_LATE,
     IS_UNFINISHED,
     HAS_STEPPED,
     HAS_STARTED_INSIDE,
@@ -37,7 +38,7 @@
     PEAK,  # the size of the largest solution
     # The line search's own numbers start here.
     LINE_SEARCH,
-) = range(28)
+) = range(29)
 
 # The phases, which say where the present point came from.
 GUESSED, PIVOTED, CONTRADICTED, GIVEN_UP, STEPPED, DESCENDING, SEARCHING = range(7)

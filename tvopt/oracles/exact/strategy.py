@@ -35,6 +35,7 @@ from tvopt.oracles.exact.state import (
     HAS_STEPPED,
     IS_DOUBTFUL,
     IS_FULL,
+    IS_LATE,
     IS_SCALED,
     IS_UNFINISHED,
     LAST_WAIT,
@@ -151,7 +152,8 @@ def skip_if_finished(
         _finish(state, _Point(x, y), _Point(best_x, best_y))
         return length
     has_worked = state[HAS_STEPPED] != 0.0 or state[PHASE] == PIVOTED
-    return length if has_worked and state[PHASE] != SEARCHING and is_late(clock, state[DUE]) else 0
+    state[IS_LATE] = has_worked and is_late(clock, state[DUE])
+    return length if state[IS_LATE] and state[PHASE] != SEARCHING else 0
 
 
 @routine
@@ -200,6 +202,9 @@ def choose_action(
 ) -> None:
     at, saved = _Point(x, y), _Point(saved_x, saved_y)
     if state[PHASE] == SEARCHING and not line_search.is_over(state, x, dx, inner(gradient, dx)):
+        state[ACTION] = EVALUATE
+    elif state[IS_LATE]:  # the line search was not to be cut short, and now the sample can end
+        state[PHASE] = DESCENDING
         state[ACTION] = EVALUATE
     elif state[PHASE] >= DESCENDING:
         state[ACTION] = _descend(state, at, saved, subgradient, errors, options)
