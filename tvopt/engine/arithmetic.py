@@ -119,6 +119,15 @@ def dot(out: Floats, x: Floats, y: Floats) -> None:
 
 
 @kernel
+def squares_by_column(out: Floats, entries: Floats, columns: Indices) -> None:
+    """The squared norm of each column of a sparse matrix."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for k in range(len(entries)):
+        out[columns[k]] += entries[k] * entries[k]
+
+
+@kernel
 def distance(out: Floats, x: Floats, y: Floats) -> None:
     total = 0.0
     for i in range(len(x)):
