@@ -5,8 +5,10 @@ Name workloads to run only those: `python -m benchmarks lasso mpc`.
 
 import argparse
 import statistics
+import warnings
 from pathlib import Path
 
+import tvopt
 from benchmarks import chart, latency, robustness, workloads
 from benchmarks.cases import Case, Result
 from benchmarks.peers import lasso_by_hand
@@ -25,6 +27,7 @@ def main() -> None:
         parser.error(f"unknown workload {unknown.pop()}; choose from {', '.join(WORKLOADS)}")
     cases = {name: Case(name, WORKLOADS[name]()) for name in arguments.names or WORKLOADS}
 
+    warnings.simplefilter("ignore", tvopt.TrackingWarning)  # the tables show the errors
     races = []
     for case in cases.values():
         print(f"Racing on {case.name}…", flush=True)

@@ -42,9 +42,7 @@ class Lattice:
 
     def take_pass(self):
         began = time.process_time()
-        with warnings.catch_warnings(action="ignore", category=tvopt.TrackingWarning):
-            # Each pass jumps back to the first sample, and lags for a while.
-            run = self.tracker.run(self.times, metrics=False, progress=False)
+        run = self.tracker.run(self.times, metrics=False, progress=False)
         self.seconds = min(self.seconds, (time.process_time() - began) / len(run))
         found, exact = (each[len(run) // 2 :] for each in (run.value(self.x), self.exact))
         self.error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
@@ -140,6 +138,7 @@ def floors(count=25, samples=4000):
 
 
 def main(sizes=(100, 1000), samples=2000, localization_samples=100):
+    warnings.simplefilter("ignore", tvopt.TrackingWarning)  # the tables show the errors
     growth = max(growth_of(method, sizes, samples) for method in ("admm", "gradient_tracking"))
     floors()
 
