@@ -1,6 +1,10 @@
 """The exceptions and the warning that tvopt raises."""
 
+import sys
+import warnings
 from typing import Any
+
+_LIBRARIES = {"tvopt", "cvxpy", "contextlib", "functools"}
 
 
 class Error(Exception):
@@ -30,3 +34,11 @@ class DivergenceError(Error, RuntimeError):
 
 class TrackingWarning(UserWarning):
     """The run goes on, but its results need care."""
+
+
+def warn(message: str, category: type[Warning] = TrackingWarning) -> None:
+    """Warns at the user's line, however deep in tvopt or CVXPY the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

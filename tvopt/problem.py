@@ -1,6 +1,5 @@
 """`Problem`: a CVXPY model whose parameters are functions of time."""
 
-import warnings
 import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -14,7 +13,7 @@ from tvopt.compiler.changes import BoundsRecord
 from tvopt.compiler.checks import check_model
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.source import Source
-from tvopt.errors import ModelError, TrackingWarning
+from tvopt.errors import ModelError, warn
 from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
 from tvopt.results.run import Run
@@ -126,12 +125,10 @@ class Problem:
     def _inputs(self) -> Inputs:
         model = self._model
         if changed := self._bounds.changed():
-            warnings.warn(
+            warn(
                 f"The bounds of {changed[0].name()} have changed since this Problem was compiled, "
                 "and its trackers keep the former ones. Make the Problem again, or write bounds "
-                "that move with parameters.",
-                TrackingWarning,
-                stacklevel=3,
+                "that move with parameters."
             )
         return Inputs(model, self._source.parameters, self._signals)
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 import time
-import warnings
 from typing import Any
 
 import cvxpy as cp
 
 from tvopt.compiler.changes import BoundsRecord, contents_of
 from tvopt.compiler.leaves import value_of
-from tvopt.errors import MethodError, ModelError, TrackingWarning
+from tvopt.errors import MethodError, ModelError, warn
 from tvopt.methods.exact import Exact
 from tvopt.problem import Problem
 from tvopt.tracking.drivers import driver_for
@@ -127,11 +126,9 @@ class _ModelSolver:
             _require_values(self._moving)
         status = self._tracker.solve(values, began)
         if status == "inaccurate" and self._method.deadline is None:
-            warnings.warn(
+            warn(
                 "Solution may be inaccurate: no solver reached the accuracy. Loosen `accuracy`, or "
-                "rescale the model.",
-                TrackingWarning,
-                stacklevel=4,
+                "rescale the model."
             )
 
     def _let_changed_ones_move(self) -> None:

@@ -101,6 +101,7 @@ def test_a_lagging_tracker_warns_once_and_says_how_far_off_it_is():
         run = tracker.run(0.02 * np.arange(100), metrics=False)
     percent = float(str(caught[0].message).split("about ")[1].split("%")[0])
     assert len(caught) == 1 and 1 / 3 < percent / (100 * fit.errors(run)[30:50].mean()) < 3
+    assert caught[0].filename == __file__
     tracker.run(0.02 * np.arange(100, 500))
     assert tracker.status == "lagging"
 

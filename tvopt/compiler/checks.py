@@ -1,6 +1,5 @@
 """Refuses a model that is not a continuous DCP problem, naming the smallest part at fault."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from tvopt.compiler.leaves import has_idle_bounds
 from tvopt.compiler.notation import describe, sides, unbroadcast
 from tvopt.compiler.origins import summands
 from tvopt.compiler.trees import walk
-from tvopt.errors import ModelError, TrackingWarning
+from tvopt.errors import ModelError, warn
 
 
 def check_model(objective: Any, constraints: Sequence[Any]) -> None:
@@ -61,11 +60,9 @@ def _check_node(node: Any) -> None:
             "problem. Relax it to a continuous variable with bounds."
         )
     if has_idle_bounds(node):
-        warnings.warn(
+        warn(
             f"The bounds assigned to {node.name()} have no effect, in CVXPY as in tvopt, because "
-            "it was made without any. Pass bounds= to cp.Variable.",
-            TrackingWarning,
-            stacklevel=4,
+            "it was made without any. Pass bounds= to cp.Variable."
         )
     if isinstance(node, cp.FiniteSet):
         raise ModelError(

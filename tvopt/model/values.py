@@ -1,6 +1,5 @@
 """Reads the normal form's arrays as traced vectors: constants wherever nothing moves."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +10,7 @@ from tvopt.engine.matrix import Matrix
 from tvopt.engine.program import View
 from tvopt.engine.tape import Tape
 from tvopt.engine.vector import Cell, Vector, unless
-from tvopt.errors import SignalError, TrackingWarning
+from tvopt.errors import SignalError, warn
 from tvopt.jit.kernel import indices
 from tvopt.linalg.maps import Map
 from tvopt.model.affine import Affine
@@ -32,7 +31,7 @@ class WarnOnce:
     def __call__(self, message: str) -> None:
         if message not in self.given:
             self.given.add(message)
-            warnings.warn(message, TrackingWarning, stacklevel=2)
+            warn(message)
 
 
 def ignore(message: str) -> None:

@@ -1,13 +1,11 @@
 """The warning for a tracker that stays far from the optimum, given once."""
 
-import warnings
-
 import numpy as np
 
 from tvopt.engine.control import skip_if_at_most
 from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
-from tvopt.errors import TrackingWarning
+from tvopt.errors import warn
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.monitoring.statistics import LAGGING_FROM, OPTIMALITY, STATUS, TAKEN
 from tvopt.packing import Array
@@ -69,7 +67,7 @@ class LagWarning:
             message = _MESSAGE.format(
                 number=int(stats[TAKEN]), percent=percent, remedy=self._remedy
             )
-            warnings.warn(message, TrackingWarning, stacklevel=2)
+            warn(message)
 
 
 @kernel

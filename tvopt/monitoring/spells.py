@@ -5,7 +5,6 @@ that a sample is one of them. The exact solver then checks it, and goes on check
 until one has a solution again.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from tvopt import functions as fn
 from tvopt.engine.program import Program, View
 from tvopt.engine.vector import Vector
-from tvopt.errors import TrackingWarning
+from tvopt.errors import warn
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.methods.states import Point
 from tvopt.model.model import Model
@@ -147,7 +146,7 @@ class Spells:
 def warn_of_spell(number: int, status: int, advice: str) -> None:
     # Python shows the same words only once, so each spell names its first sample.
     message = f"Sample number {number} is {STATUSES[status]}. {advice}"
-    warnings.warn(message, TrackingWarning, stacklevel=3)
+    warn(message)
 
 
 @kernel

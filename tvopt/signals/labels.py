@@ -1,9 +1,8 @@
 """The labels of pandas values. Entries are taken by position, so labels serve only messages."""
 
-import warnings
 from typing import Any
 
-from tvopt.errors import TrackingWarning
+from tvopt.errors import warn
 from tvopt.signals.entries import in_entry, is_pandas
 
 AxisLabels = tuple[Any, ...]  # a pandas index for each of an array's last axes
@@ -36,12 +35,10 @@ class LabelOrder:
             if not self._has_warned and _is_reordered(former, axis):
                 self._has_warned = True
                 old, new = next((a, b) for a, b in zip(former, axis, strict=True) if a != b)
-                warnings.warn(
+                warn(
                     f"The labels of parameter {self._name!r} have changed their order: {new!r} "
                     f"stands where {old!r} stood. Entries are taken by position, not by label. "
-                    "Keep one order, as with `.reindex(labels)`.",
-                    TrackingWarning,
-                    stacklevel=2,
+                    "Keep one order, as with `.reindex(labels)`."
                 )
 
 

@@ -1,10 +1,9 @@
 """Methods side by side."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from tvopt.errors import DivergenceError, MethodError
+from tvopt.errors import DivergenceError, MethodError, warn
 from tvopt.methods.registry import as_method
 from tvopt.network.links import Links, OutageFunction
 from tvopt.network.network import Network
@@ -104,5 +103,5 @@ def _run(sampled: SampledProblem, label: Label, method: Any, links: Links) -> Ca
         except (MethodError, DivergenceError) as error:
             case = Case({"method": label}, failure=reason_of(error))
     for category, text in held:
-        warnings.warn(f"{label}: {text}", category, stacklevel=3)
+        warn(f"{label}: {text}", category)
     return case

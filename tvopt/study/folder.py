@@ -3,14 +3,13 @@
 import hashlib
 import io
 import json
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tvopt.errors import TrackingWarning
+from tvopt.errors import warn
 from tvopt.results.files import replacing
 from tvopt.results.run import load
 from tvopt.results.storage import StorageError
@@ -84,11 +83,9 @@ class Folder:
                 try:
                     yield self._read(labels)
                 except (OSError, ValueError, KeyError, TypeError) as cause:
-                    warnings.warn(
+                    warn(
                         f"The case {title_of(labels)!r} in {self.path} is damaged, and counts as "
-                        f"missing: {cause}",
-                        TrackingWarning,
-                        stacklevel=2,
+                        f"missing: {cause}"
                     )
 
     def add(self, saved: SavedCase, saved_run: bytes | None) -> None:

@@ -1,12 +1,12 @@
 """A grid of cases, which may be stopped and taken up again."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from tvopt.errors import warn
 from tvopt.network.links import Links, OutageFunction
 from tvopt.progress import progress_bar
 from tvopt.study.case import Case, reason_of, title_of
@@ -86,7 +86,7 @@ def sweep(
                         folder.add(SavedCase(done[k], result.content), result.saved_run)
                         folder.add_references(result.references)
                     for category, text in result.warnings:
-                        warnings.warn(f"{title_of(labels[k])}: {text}", category, stacklevel=2)
+                        warn(f"{title_of(labels[k])}: {text}", category)
                     advance(1)
         except BaseException as error:
             error.partial = _study(axes, done)  # type: ignore[attr-defined]

@@ -1,7 +1,6 @@
 """The warning that a tracker does not see what is assigned to a parameter's `.value`."""
 
 import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from tvopt.compiler.changes import ValueRecord
 from tvopt.compiler.leaves import value_of
-from tvopt.errors import SignalError, TrackingWarning
+from tvopt.errors import SignalError, warn
 from tvopt.packing import Array
 from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import PARAMETER_LOCK
@@ -60,12 +59,10 @@ class Assignments:
             ):
                 self.stop()
                 name = feed.field.name
-                warnings.warn(
+                warn(
                     f"The `.value` of parameter {name!r} has changed, but this tracker keeps the "
                     f"former one. Pass it, as in `tracker.step(t, {{{name}: value}})`, or call "
-                    '`model.solve(method="tvopt")`, which reads it.',
-                    TrackingWarning,
-                    stacklevel=3,
+                    '`model.solve(method="tvopt")`, which reads it.'
                 )
                 return
 

@@ -1,7 +1,6 @@
 """Exact solutions of single samples, by CVXPY on a private copy of the model."""
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,7 +13,7 @@ from tvopt.compiler.polishing import ACCURACY
 from tvopt.compiler.solver_data import POLISHED_SOLVERS
 from tvopt.compiler.solving import SOLUTION_PRESENT, ReferenceSolution, ReferenceSolver
 from tvopt.compiler.source import Source
-from tvopt.errors import MethodError, TrackingWarning
+from tvopt.errors import MethodError, warn
 from tvopt.guarantees.duality import SolutionBall
 from tvopt.model.model import Model
 from tvopt.packing import Array
@@ -89,12 +88,10 @@ class Snapshots:
         if failed:
             counts = ", ".join(f"{n} {s}" for s, n in Counter(self.status[failed]).items())
             said = self.reference_solver.complaint if cp.SOLVER_ERROR in counts else ""
-            warnings.warn(
+            warn(
                 f"The reference has no solution at {len(failed)} of the samples ({counts}), first "
                 f"at t = {times.at(failed[0])}. Those rows have a status and missing values."
-                + (said and f" CVXPY said: {said}"),
-                TrackingWarning,
-                stacklevel=2,
+                + (said and f" CVXPY said: {said}")
             )
 
     def _solve(self, theta: Array) -> ReferenceSolution:
