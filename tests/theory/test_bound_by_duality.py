@@ -2,11 +2,13 @@
 
 import copy
 from fractions import Fraction
+from importlib.metadata import version
 
 import cloudpickle
 import cvxpy as cp
 import numpy as np
 import pytest
+from packaging.version import Version
 
 import tvopt
 from benchmarks import applications, replay, workloads
@@ -15,6 +17,8 @@ from tvopt.guarantees import duality_bound
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
 
+# The residuals of older releases stall near 1e-10.
+SCS_ACCURACY = 1e-11 if Version(version("scs")) >= Version("3.4.0") else 1e-9
 TIMES = 0.3 * np.arange(10)
 A = np.random.default_rng(0).standard_normal((6, 5))
 
@@ -25,7 +29,7 @@ def flat(read, variables):
 
 def solved(model):
     copied = cp.Problem(model.objective, model.constraints)
-    copied.solve(cp.SCS, eps=1e-11)
+    copied.solve(cp.SCS, eps=SCS_ACCURACY)
     assert copied.status == cp.OPTIMAL
     return flat(lambda each: each.value, model.variables())
 
