@@ -34,6 +34,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks.size
 	$(BENCH) benchmarks.network
 	$(BENCH) benchmarks.custom
+	$(BENCH) benchmarks.routines
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
