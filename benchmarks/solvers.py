@@ -200,7 +200,8 @@ class HiGHS(Solver):
     def _set_up(self, tolerance: float) -> None:
         self.solver = highspy.Highs()
         options = oracle.options(cp.HIGHS, max(tolerance, 1e-10))  # it takes no less
-        options |= {"output_flag": False, "presolve": "off", "threads": 1}
+        # No "threads": HiGHS refuses a number other than that of its first solve in the process.
+        options |= {"output_flag": False, "presolve": "off"}
         options |= {"qp_regularization_value": 1e-12, "qp_iteration_limit": 5000}
         for name, value in options.items():
             self.solver.setOptionValue(name, value)

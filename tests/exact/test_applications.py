@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import applications, workloads
+from benchmarks import applications, solvers, workloads
+from benchmarks.canonical import canonical_form
 from benchmarks.exact import trials
 from benchmarks.exact.contest import outcomes
 from benchmarks.replay import record
@@ -35,6 +36,13 @@ def test_a_closed_loop_follows_the_loop_with_cvxpy(build):
 
 def test_the_battery_has_the_least_bill():
     assert_exact(record(applications.battery()._replace(samples=20)))
+
+
+def test_the_rival_on_the_battery_still_solves_after_the_oracle_has_used_it():
+    recording = record(applications.battery()._replace(samples=3))
+    rival = solvers.HiGHS(canonical_form(recording.problem, recording.tables), 1e-10)
+    for each in outcomes(rival, recording):
+        assert each.is_solved and each.error <= recording.tolerance
 
 
 def test_the_battery_reaches_its_limits_and_keeps_them():
