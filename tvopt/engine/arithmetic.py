@@ -119,12 +119,11 @@ def dot(out: Floats, x: Floats, y: Floats) -> None:
 
 
 @kernel
-def squares_by_column(out: Floats, entries: Floats, columns: Indices) -> None:
-    """The squared norm of each column of a sparse matrix."""
+def scatter_squares(out: Floats, x: Floats, index: Indices) -> None:
     for j in range(len(out)):
         out[j] = 0.0
-    for k in range(len(entries)):
-        out[columns[k]] += entries[k] * entries[k]
+    for k in range(len(x)):
+        out[index[k]] += x[k] * x[k]
 
 
 @kernel

@@ -16,7 +16,7 @@ from tvopt.engine import arithmetic
 from tvopt.engine.products import add_products
 from tvopt.engine.program import Action, Instruction, View
 from tvopt.engine.tape import Stage, Traced
-from tvopt.jit.kernel import Kernel
+from tvopt.jit.kernel import Kernel, indices
 from tvopt.linalg.maps import Map
 from tvopt.packing import Array, compact
 
@@ -150,6 +150,12 @@ class Vector(Traced):
         """A vector of `size` entries in which entry `index[k]` gains this one's entry k."""
         sources = np.arange(len(self))
         return self.mapped(Map.of(index, sources, np.ones(len(self)), (size, len(self))))
+
+    def scattered_squares(self, index: Array, size: int) -> "Vector":
+        """`(self * self).scattered(index, size)`, with no map as long as this vector."""
+        if not len(self):
+            return Vector.zeros(size)
+        return apply(arithmetic.scatter_squares, Out(size), self, indices(index))
 
     def repeated(self, size: int) -> "Vector":
         """This vector, or `size` copies of its only entry."""

@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tvopt.engine.arithmetic import squares_by_column
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions import LINEAR, PRODUCT, SQUARE
-from tvopt.jit.kernel import indices
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.packing import Array
@@ -57,11 +55,11 @@ class Hessian:
     @cached_property
     def main_diagonal(self) -> Vector:
         explicit = self.explicit.where(self.explicit.rows == self.explicit.columns)
-        total = self.diagonal + explicit.values.scattered(explicit.rows, self.size)
-        entries, columns = self.root.values, indices(self.root.columns)
-        if len(entries):
-            total += apply(squares_by_column, Out(self.size), entries, columns)
-        return total
+        return (
+            self.diagonal
+            + explicit.values.scattered(explicit.rows, self.size)
+            + self.root.values.scattered_squares(self.root.columns, self.size)
+        )
 
     def __matmul__(self, x: Vector) -> Vector:
         return self.diagonal * x + self.explicit @ x + self.root.T @ (self.root @ x)

@@ -58,10 +58,9 @@ def squared_norms(terms: Terms, size: int, values: Values) -> Vector:
     by_groups = []
     for term in rough:
         groups, columns = term.incidence
-        entries = values.vector(term.argument.pattern[2])
-        squares = (entries * entries).stored()
-        by_columns += squares.scattered(columns, size)
-        by_groups.append(squares.scattered(groups, term.count))
+        entries = values.vector(term.argument.pattern[2]).stored()
+        by_columns += entries.scattered_squares(columns, size)
+        by_groups.append(entries.scattered_squares(groups, term.count))
     return concatenate([Smooth(smooth, size, values).ceiling.main_diagonal, by_columns, *by_groups])
 
 
