@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 from tvopt.jit.caching import compile_entry
 from tvopt.jit.kernel import Kernel
+from tvopt.jit.record import Record
 from tvopt.packing import Array
 
 Action = Kernel | Callable[..., None]
@@ -43,7 +44,7 @@ class Memory:
 class View:
     """Part of a `Memory`. Unlike NumPy's views, copies of views still share their memory."""
 
-    def __init__(self, memory: Memory, start: int, shape: tuple[int, ...]) -> None:
+    def __init__(self, memory: Memory | Record, start: int, shape: tuple[int, ...]) -> None:
         self.memory, self.start, self.shape = memory, start, shape
         count = shape[0] * shape[1] if len(shape) == 2 else shape[0]
         self.array = memory.array[start : start + count].reshape(shape)
@@ -51,6 +52,11 @@ class View:
     @classmethod
     def holding(cls, values: Array) -> "View":
         return cls(Memory(values), 0, values.shape)
+
+    @classmethod
+    def field(cls, record: Record, name: str) -> "View":
+        """One `float` of a record."""
+        return cls(record, record.position(name), (1,))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return View, (self.memory, self.start, self.shape)

@@ -18,15 +18,18 @@ from tvopt.jit.fingerprint import fingerprint
 OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
-def compile_entry(function: Callable[[Any], int]) -> Any:
-    """Compiles a function of one table of words, through the disk cache if there can be one."""
+def compile_entry(function: Callable[[Any], int], layout: str = "") -> Any:
+    """Compiles a function of one table of words, through the disk cache if there can be one.
+
+    `layout` describes the table.
+    """
     if numba.config.DISABLE_JIT:
         raise Error(
             "tvopt runs on kernels that Numba compiles, and Numba's compiler is turned off. Unset "
             "NUMBA_DISABLE_JIT, or `disable_jit` in .numba_config.yaml, and start Python again."
         )
     # Numba names its cache files after the function.
-    function.__qualname__ += f"_{fingerprint(function)}"
+    function.__qualname__ += "_" + fingerprint(function, f"{layout} {numba.config.BOUNDSCHECK}")
     signature = (numba.types.CPointer(numba.int64),), numba.int64
     compiled: Any = CFunc(function, signature, locals={}, options=dict(OPTIONS))
     with contextlib.suppress(RuntimeError):  # no folder is writable

@@ -19,11 +19,11 @@ _ENGINE = [str(Path(__file__).with_name(name)) for name in ("caching.py", "kerne
 _PLAIN = bool, int, float, complex, str, bytes, np.generic
 
 
-def fingerprint(function: Any) -> str:
+def fingerprint(function: Any, context: str = "") -> str:
     """Covers the code as it was imported, since its files may have been replaced by now."""
     packages = {"tvopt", _package(function.__module__)}
     parts = [*map(_file_digest, _ENGINE), *_parts(function, (), packages, set())]
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+    return hashlib.sha256(b"\0".join([context.encode(), *parts])).hexdigest()[:16]
 
 
 def _parts(

@@ -8,8 +8,9 @@ and only the kernels that a model needs are ever compiled or loaded from the dis
 
 import ctypes
 import inspect
+import itertools
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, update_wrapper
 from typing import Annotated, Any, TypeVar, cast
 
@@ -20,6 +21,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from tvopt.jit.caching import OPTIONS, compile_entry
+from tvopt.jit.record import Record
 
 Floats = Annotated[NDArray[np.float64], 1]
 Grid = Annotated[NDArray[np.float64], 2]
@@ -52,16 +54,25 @@ def routine(function: F) -> F:
 class Kernel:
     """A function compiled on first use. It writes to its operands and may return a jump.
 
-    Operands are annotated `Floats`, `Grid`, `Indices`, `float` or `int`. A kernel can neither
-    allocate nor raise, and nothing checks its indices: it gets its workspace as an operand.
+    Operands are annotated `Floats`, `Grid`, `Indices`, `float`, `int`, a `Record`, or a
+    `NamedTuple` of these, for which any object with the same attributes will do. A kernel can
+    neither allocate nor raise, and nothing checks its indices: it gets its workspace as an operand.
+
+    A kernel that returns `bool` is a *test*. Its instruction has two more operands, the jumps for
+    true and for false.
+
+    Attributes:
+        kinds: Those of the operands, with each `NamedTuple` spread out.
     """
 
     def __init__(self, function: Callable[..., int | None]) -> None:
         update_wrapper(self, function)
         self.function = function
         signature = inspect.signature(function)
-        self.kinds = [operand.annotation for operand in signature.parameters.values()]
-        self.jumps = signature.return_annotation is int
+        self._returns = signature.return_annotation
+        self._declared = [operand.annotation for operand in signature.parameters.values()]
+        self._declared += [int, int] if self._returns is bool else []
+        self.kinds = list(_leaves(self._declared))
 
     def __reduce__(self) -> str:
         return self.function.__qualname__
@@ -72,11 +83,17 @@ class Kernel:
         table = np.array(self.describe(prepared), dtype=np.int64)
         return self.entry(table.ctypes.data)
 
+    def spread(self, operands: Sequence[Any]) -> Sequence[Any]:
+        """With each `NamedTuple` replaced by its fields. The last operands may be missing."""
+        if len(operands) == len(self.kinds) or len(self.kinds) == len(self._declared):
+            return operands
+        return list(_spread(self._declared, operands))
+
     def prepare(self, operands: Sequence[Any]) -> list[Any]:
         """Gives each `float` a place in memory, where a program may later change it."""
         return [
             np.array([operand], dtype=float) if kind is float and np.isscalar(operand) else operand
-            for kind, operand in zip(self.kinds, operands, strict=True)
+            for kind, operand in zip(self.kinds, self.spread(operands), strict=True)
         ]
 
     def describe(self, operands: Sequence[Any]) -> list[int]:
@@ -85,6 +102,11 @@ class Kernel:
         for kind, operand in zip(self.kinds, operands, strict=True):
             if kind is int:
                 words += int(operand), 0, 0
+                continue
+            if kind not in _NUMBA_TYPES:
+                if not isinstance(operand, kind):
+                    raise TypeError(f"{self.function.__name__} needs a {kind.__name__}.")
+                words += operand.array.ctypes.data, 0, 0
                 continue
             dtype = np.uint32 if kind == Indices else np.float64
             ndim = 2 if kind == Grid else 1
@@ -108,23 +130,54 @@ class Kernel:
     def _compiled(self) -> Any:
         # The entry point borrows the function's file and name: Numba keys its cache on them.
         source = self.function.__code__
-        template = _jumping_entry if self.jumps else _plain_entry
+        template = {int: _jumping_entry, bool: _testing_entry}.get(self._returns, _plain_entry)
         code = template.__code__.replace(
             co_filename=source.co_filename, co_firstlineno=source.co_firstlineno
         )
         scope = {
             "__name__": self.function.__module__,
             "_body": routine(self.function),
-            "_operands": _reader(tuple(_NUMBA_TYPES[kind] for kind in self.kinds)),
+            "_operands": _reader(tuple(map(_numba_type, self._declared))),
         }
         entry = types.FunctionType(code, scope, source.co_name)
         entry.__qualname__ = self.function.__qualname__
-        return compile_entry(entry)
+        return compile_entry(entry, layout=repr([_layout(kind) for kind in self._declared]))
 
 
 def kernel(function: Callable[..., int | None]) -> Kernel:
     """The decorator that makes a `Kernel`."""
     return Kernel(function)
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """Those of a `NamedTuple`. Other kinds have none."""
+    return kind.__annotations__ if isinstance(kind, type) and issubclass(kind, tuple) else {}
+
+
+def _leaves(kinds: Any) -> Iterator[Any]:
+    for kind in kinds:
+        yield from _leaves(fields.values()) if (fields := _fields(kind)) else [kind]
+
+
+def _spread(kinds: Any, operands: Sequence[Any]) -> Iterator[Any]:
+    for kind, operand in zip(kinds, operands, strict=False):
+        if fields := _fields(kind):
+            yield from _spread(fields.values(), [getattr(operand, name) for name in fields])
+        else:
+            yield operand
+
+
+def _numba_type(kind: Any) -> Any:
+    if fields := _fields(kind):
+        return numba.types.BaseTuple.from_types(list(map(_numba_type, fields.values())), kind)
+    return _NUMBA_TYPES[kind] if kind in _NUMBA_TYPES else numba.from_dtype(kind.dtype)
+
+
+def _layout(kind: Any) -> Any:
+    """All about a kind that the machine code depends on."""
+    if fields := _fields(kind):
+        return {name: _layout(each) for name, each in fields.items()}
+    return kind.dtype if isinstance(kind, type) and issubclass(kind, Record) else kind
 
 
 _body: Any
@@ -140,6 +193,11 @@ def _jumping_entry(table: Any) -> int:
     return _body(*_operands(table))  # noqa: F821
 
 
+def _testing_entry(table: Any) -> int:
+    operands = _operands(table)  # noqa: F821
+    return operands[-2] if _body(*operands[:-2]) else operands[-1]  # noqa: F821
+
+
 @cache
 def _reader(kinds: tuple[Any, ...]) -> Any:
     """An intrinsic that reads a table as a tuple of operands of these Numba types."""
@@ -149,6 +207,8 @@ def _reader(kinds: tuple[Any, ...]) -> Any:
 
         if kind == numba.int64:
             return words[0]
+        if isinstance(kind, numba.types.Record):
+            return builder.inttoptr(words[0], context.get_value_type(kind))
         element = context.get_data_type(getattr(kind, "dtype", kind))
         data = builder.inttoptr(words[0], element.as_pointer())
         if kind == numba.float64:
@@ -160,13 +220,13 @@ def _reader(kinds: tuple[Any, ...]) -> Any:
         return array._getvalue()
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = [
-            builder.load(cgutils.gep(builder, arguments[0], i)) for i in range(WORDS * len(kinds))
-        ]
-        operands = [
-            read_one(context, builder, kind, words[WORDS * i : WORDS * (i + 1)])
-            for i, kind in enumerate(kinds)
-        ]
-        return context.make_tuple(builder, signature.return_type, operands)
+        words = (builder.load(cgutils.gep(builder, arguments[0], i)) for i in itertools.count())
+
+        def read(kind: Any) -> Any:
+            if isinstance(kind, numba.types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(each) for each in kind])
+            return read_one(context, builder, kind, list(itertools.islice(words, WORDS)))
+
+        return read(signature.return_type)
 
     return intrinsic(lambda typing, table: (numba.types.Tuple(kinds)(table), generate))
