@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import tvopt
 from tests.support import assert_matches_cvxpy
-from tvopt.oracles.exact.libraries import Libraries
+from tvopt.solver.libraries import Libraries
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import numpy as np
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Vector
 from tvopt.guarantees.subspace import LeastSquares, Subspace
-from tvopt.oracles.exact.form import Curved, StandardForm
 from tvopt.packing import Array
+from tvopt.solver.standard_form import Curved, StandardForm
 
 _VALUE_ROUNDING = 1e-13  # of a function's value, beside that value
 _NEGLIGIBLE = 1e-9  # beside x

@@ -12,9 +12,9 @@ from tvopt.guarantees.duality import EVERYWHERE, SolutionBall, ball_around_minim
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import MovingValues, Values
-from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array, Field
+from tvopt.solver.solve import Solver
 from tvopt.tuning.scaling import stiffness
 
 _MOST_UNKNOWNS = 2000

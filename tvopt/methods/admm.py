@@ -8,13 +8,13 @@ from tvopt.engine.vector import Vector, concatenate
 from tvopt.errors import MethodError
 from tvopt.methods.base import Method, Recursion, Splitting
 from tvopt.methods.blocks import Blocks, compiler_blocks, user_blocks
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import as_tuple
 from tvopt.methods.steps import Steps
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.intervals import report
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.steps import Steps
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 
 

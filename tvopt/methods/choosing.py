@@ -8,11 +8,11 @@ import numpy as np
 
 from tvopt.errors import MethodError
 from tvopt.functions import NONPOS, ZERO
+from tvopt.methods.minimizer import Minimizer
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.rows import directions
 from tvopt.model.terms import Term, Terms
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import is_quadratic
 from tvopt.oracles.structure import Role, Route, roles
 

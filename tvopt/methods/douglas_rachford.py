@@ -10,12 +10,12 @@ from tvopt.engine.vector import Vector
 from tvopt.functions import ZERO
 from tvopt.methods.base import Method, Recursion, Splitting
 from tvopt.methods.choosing import chosen_terms, closed_split
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.steps import Steps
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 
 

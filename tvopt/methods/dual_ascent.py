@@ -12,6 +12,7 @@ from tvopt.functions import NONPOS, ZERO
 from tvopt.methods.base import Method, Misfit, Recursion, Splitting
 from tvopt.methods.bounds import project_on_ball
 from tvopt.methods.choosing import chosen_terms
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.slater import slater_radius
 from tvopt.methods.steps import Steps
@@ -21,7 +22,6 @@ from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.intervals import report
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 

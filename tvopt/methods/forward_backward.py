@@ -6,12 +6,12 @@ import numpy as np
 
 from tvopt.engine.vector import Vector
 from tvopt.methods.base import Method, Misfit, Recursion, Splitting
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.steps import Steps
 from tvopt.model.model import Model
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.smooth import Smooth, is_smooth
 from tvopt.oracles.solution import Solution
 

@@ -13,9 +13,9 @@ from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact.solver import Unsolved, solve_exactly
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
+from tvopt.solver.solve import Unsolved, solve_exactly
 
 _FEASIBLE = 1e-8  # the violation, relative to the margin, up to which a point lies in X
 _NARROWEST = 1e-7  # a margin, relative to the right-hand sides, that is more than rounding

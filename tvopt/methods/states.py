@@ -20,8 +20,8 @@ from tvopt.model.affine import Affine
 from tvopt.model.stages import find_sources
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.packing import Array
+from tvopt.solver.solve import solve_exactly
 
 
 class Point(NamedTuple):

@@ -28,8 +28,8 @@ from tvopt.monitoring.statistics import (
     TAKEN,
     has_no_solution,
 )
-from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.smooth import Hessian
+from tvopt.solver.solve import Solver
 from tvopt.status import INFEASIBLE, STATUSES, TRACKING, UNBOUNDED
 
 # A sum of these alone is finite everywhere and bounded below.

@@ -9,8 +9,8 @@ from tvopt.model.affine import ONE, Affine
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.network.layout import Layout
-from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.packing import Array
+from tvopt.solver.solve import solve_exactly
 
 
 def solve_with_agreement(x: Array, multipliers: Array, layout: Layout, parameters: Array) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tvopt.engine.vector import Vector
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
 from tvopt.model.affine import Affine
@@ -10,7 +11,6 @@ from tvopt.model.values import Values
 from tvopt.network.layout import Agent
 from tvopt.network.penalties import penalties
 from tvopt.network.protocol import LocalStep, Protocol
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.packing import Array
 
 _TUNED_RELAXATION = 1.5

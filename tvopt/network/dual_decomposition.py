@@ -8,6 +8,7 @@ from tvopt.engine.vector import Vector
 from tvopt.errors import MethodError
 from tvopt.linalg.spectrum import extreme_eigenvalues
 from tvopt.methods.base import Misfit
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
@@ -17,7 +18,6 @@ from tvopt.model.values import Values
 from tvopt.network.layout import Agent, Layout
 from tvopt.network.protocol import LocalStep, SharedMultipliers
 from tvopt.oracles.curvature import Curvature
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.packing import Array
 from tvopt.tuning.gradient_steps import gradient_step
 

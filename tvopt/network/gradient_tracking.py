@@ -12,13 +12,13 @@ import numpy as np
 from tvopt.engine.vector import Vector, concatenate
 from tvopt.errors import MethodError
 from tvopt.methods.forward_backward import PrimalRecursion, PrimalSplitting, smooth_and_rest
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
 from tvopt.model.values import Values
 from tvopt.network.layout import Agent, Layout
 from tvopt.network.protocol import LocalStep, SharedMultipliers
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
 from tvopt.tuning.forward_backward import PrimalTuner

@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from tvopt.engine.vector import Vector
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
 from tvopt.model.values import Values
 from tvopt.network.layout import Agent, Layout
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 

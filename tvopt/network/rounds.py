@@ -11,6 +11,7 @@ from tvopt.functions import BALL2
 from tvopt.jit.kernel import indices
 from tvopt.methods.base import Recursion, Splitting
 from tvopt.methods.bounds import Ball
+from tvopt.methods.minimizer import Minimizer
 from tvopt.methods.options import StepOptions
 from tvopt.methods.steps import Steps, Tuning
 from tvopt.model.values import Values
@@ -20,7 +21,6 @@ from tvopt.network.layout import Agent
 from tvopt.network.links import Links
 from tvopt.network.protocol import Protocol
 from tvopt.network.transmission import Transmission
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.oracles.solution import Solution
 
 

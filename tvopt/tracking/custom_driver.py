@@ -11,9 +11,9 @@ from tvopt.methods.forward_backward import ForwardBackward
 from tvopt.model.model import Model
 from tvopt.model.values import Values
 from tvopt.monitoring.diagnostics import Diagnostics
-from tvopt.oracles.exact.solver import solve_exactly
 from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import Inputs
+from tvopt.solver.solve import solve_exactly
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.custom_sample import CustomSample
 from tvopt.tracking.description import explain_custom

@@ -11,11 +11,11 @@ from tvopt.methods.steps import Tuning
 from tvopt.model.terms import Terms
 from tvopt.model.values import MovingValues, Values
 from tvopt.oracles.curvature import curvature
-from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.smooth import Hessian, Smooth, is_smooth
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
 from tvopt.signals.inputs import Inputs
+from tvopt.solver.solve import Solver
 from tvopt.tracking.explanation import Explanation, render
 from tvopt.tracking.plan import Plan, default_splits
 from tvopt.tuning.tuner import Tuner

@@ -15,12 +15,12 @@ from tvopt.model.model import Model
 from tvopt.model.stages import find_sources
 from tvopt.model.terms import Term
 from tvopt.monitoring.spells import warn_of_spell
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
 from tvopt.signals.feed import Feed
+from tvopt.solver.solve import Solver
+from tvopt.solver.standard_form import StandardForm
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
 

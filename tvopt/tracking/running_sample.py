@@ -28,12 +28,12 @@ from tvopt.model.values import LARGEST, Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
 from tvopt.monitoring.spells import SolvabilityCheck
-from tvopt.oracles.exact.solver import Unsolved
 from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.structure import Role, roles
 from tvopt.packing import Array
 from tvopt.signals.feed import Feed
+from tvopt.solver.solve import Unsolved
 from tvopt.status import INFEASIBLE, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.plan import Plan

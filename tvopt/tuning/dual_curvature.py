@@ -6,8 +6,8 @@ import numpy as np
 
 from tvopt.engine.program import Program
 from tvopt.engine.vector import Vector
+from tvopt.methods.minimizer import Minimizer
 from tvopt.model.values import Values
-from tvopt.oracles.minimizer import Minimizer
 from tvopt.packing import Array
 
 LIGHT_PENALTY = 1e-7  # beside the equilibrated one; with less, a linear system may lose digits

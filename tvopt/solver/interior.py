@@ -16,11 +16,11 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector, number
 from tvopt.functions.arithmetic import add_multiple, fill
 from tvopt.jit.kernel import Floats, Grid, kernel, routine
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.newton import Newton, Stiffness
-from tvopt.oracles.exact.state import BUDGET, CONTRADICTED, GUESSED, PHASE
-from tvopt.oracles.exact.strategy import POLISHING_BUDGET
-from tvopt.oracles.exact.units import Units
+from tvopt.solver.newton import Newton, Stiffness
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.state import BUDGET, CONTRADICTED, GUESSED, PHASE
+from tvopt.solver.strategy import POLISHING_BUDGET
+from tvopt.solver.units import Units
 
 USUAL_STEPS = 20  # of Newton's, that cost as much as a solve
 

@@ -17,9 +17,9 @@ from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg import ldl, triangular
 from tvopt.linalg.lapack import sytrf, sytrs
 from tvopt.oracles.curvature import dense_form
-from tvopt.oracles.exact.units import Units
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
+from tvopt.solver.units import Units
 
 # In the problem's units.
 _PINNED = 1e10  # the least d of a pinned unknown

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from tvopt import functions as fn
 from tvopt.model.terms import Term
-from tvopt.oracles.exact.cones import ConicProblem
 from tvopt.packing import Array
+from tvopt.solver.cones import ConicProblem
 
 _CLARABEL = {
     "verbose": False,

@@ -19,14 +19,17 @@ from tvopt.errors import DivergenceError
 from tvopt.jit.kernel import Floats, Indices, kernel
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact import highs, infeasibility, interior, line_search, strategy
-from tvopt.oracles.exact.clock import Clock
-from tvopt.oracles.exact.conditions import Conditions, evaluate
-from tvopt.oracles.exact.elimination import Pivots, plan_pivots
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.libraries import Libraries
-from tvopt.oracles.exact.newton import Newton
-from tvopt.oracles.exact.state import (
+from tvopt.oracles.smooth import Hessian
+from tvopt.oracles.solution import Solution
+from tvopt.packing import Array
+from tvopt.solver import highs, infeasibility, interior, line_search, strategy
+from tvopt.solver.clock import Clock
+from tvopt.solver.conditions import Conditions, evaluate
+from tvopt.solver.elimination import Pivots, plan_pivots
+from tvopt.solver.libraries import Libraries
+from tvopt.solver.newton import Newton
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.state import (
     ACCURACY,
     ASK_LIBRARY,
     EQUALITIES,
@@ -40,12 +43,9 @@ from tvopt.oracles.exact.state import (
     STATUS,
     STEP,
 )
-from tvopt.oracles.exact.systems import DenseSystem
-from tvopt.oracles.exact.tableau import Tableau
-from tvopt.oracles.exact.units import Units
-from tvopt.oracles.smooth import Hessian
-from tvopt.oracles.solution import Solution
-from tvopt.packing import Array
+from tvopt.solver.systems import DenseSystem
+from tvopt.solver.tableau import Tableau
+from tvopt.solver.units import Units
 from tvopt.status import INACCURATE, INFEASIBLE, STATUSES
 
 _ACCURACY = 1e-6

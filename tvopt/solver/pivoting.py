@@ -12,8 +12,8 @@ from tvopt.functions.arithmetic import add_multiple, fill, inner, scale
 from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg.combining import subtract_rows
 from tvopt.linalg.substitution import solve_lower, solve_upper
-from tvopt.oracles.exact.clock import is_late
-from tvopt.oracles.exact.state import CONTRADICTED, DUE, PHASE, PIVOTED
+from tvopt.solver.clock import is_late
+from tvopt.solver.state import CONTRADICTED, DUE, PHASE, PIVOTED
 
 # The entries of `counts`.
 _SIZE, _UPDATES = range(2)

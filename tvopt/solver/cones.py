@@ -10,9 +10,9 @@ from tvopt import functions as fn
 from tvopt.model.affine import Affine
 from tvopt.model.epigraphs import conic_form
 from tvopt.model.terms import Term, Terms
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.units import DEGREES, Units
 from tvopt.packing import Array
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.units import DEGREES, Units
 
 # In the order in which SCS wants them.
 _CONES = fn.ZERO, fn.NONPOS, fn.SOC, fn.NORM_CONE, fn.PSD, fn.EXP_CONE, fn.POWER_CONE

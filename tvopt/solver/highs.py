@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.units import Units
 from tvopt.packing import Array
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.units import Units
 
 # Its tolerances are absolute, so it gets the problem in its own units.
 _OPTIONS = {

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.oracles.exact import conic_solvers, strategy
-from tvopt.oracles.exact.cones import ConicProblem
-from tvopt.oracles.exact.conic_solvers import CAUTIOUS, TIGHT, Result
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.highs import Highs
-from tvopt.oracles.exact.state import (
+from tvopt.packing import Array
+from tvopt.solver import conic_solvers, strategy
+from tvopt.solver.cones import ConicProblem
+from tvopt.solver.conic_solvers import CAUTIOUS, TIGHT, Result
+from tvopt.solver.highs import Highs
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.state import (
     ATTEMPTS,
     BUDGET,
     DUE,
@@ -28,8 +29,7 @@ from tvopt.oracles.exact.state import (
     STATUS,
     WAIT,
 )
-from tvopt.oracles.exact.units import Units
-from tvopt.packing import Array
+from tvopt.solver.units import Units
 from tvopt.status import INFEASIBLE, OPTIMAL, UNBOUNDED
 
 _FAR = 1e8  # limits beyond it, in the problem's units, only spoil an interior-point method

@@ -15,13 +15,13 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply, concatenate
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.model.indexing import expand_ranges, label_distinct
-from tvopt.oracles.exact import stiffness
-from tvopt.oracles.exact.conditions import Conditions
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.state import DAMPING, IS_FULL, NEEDS_FACTORS, REFACTORED
-from tvopt.oracles.exact.systems import choose_system
-from tvopt.oracles.exact.units import Units
 from tvopt.packing import Array
+from tvopt.solver import hessians
+from tvopt.solver.conditions import Conditions
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.state import DAMPING, IS_FULL, NEEDS_FACTORS, REFACTORED
+from tvopt.solver.systems import choose_system
+from tvopt.solver.units import Units
 
 _MOST_PRODUCTS = 500_000  # of a direction's entries with A's, beyond those that A has itself
 _PASSES = 20  # over the unknowns, the rows and the entries of A, in one step
@@ -127,13 +127,13 @@ class Newton:
         count = len(self._firsts)
         fresh = Vector.variable(np.zeros(form.height + count + len(self._members)), stage)
         if form.intervals:
-            stage.emit(stiffness.of_intervals, fresh, at.y, cap, *form.breakpoints)
+            stage.emit(hessians.of_intervals, fresh, at.y, cap, *form.breakpoints)
         for term, rows, weight, _, tail in form.curved:
             if term.function.elementwise:
-                action = stiffness.OF_ENTRIES[term.function]
+                action = hessians.OF_ENTRIES[term.function]
                 operands = fresh[rows], at.u[rows], cap[rows], weight, *tail
             else:
-                action = stiffness.OF_GROUPS[term.function].kernel
+                action = hessians.OF_GROUPS[term.function].kernel
                 own = np.flatnonzero((rows.start <= self._firsts) & (self._firsts < rows.stop))
                 entries = form.height + count + np.flatnonzero(np.isin(self._owners, own))
                 outs = fresh[rows], fresh[entries], fresh[form.height + own]
@@ -154,7 +154,7 @@ def _directions(form: StandardForm) -> tuple[Array, Array]:
     sizes = [np.zeros(0, dtype=int)]
     for term, rows, *_ in form.curved:
         if not term.function.elementwise:
-            counts = stiffness.OF_GROUPS[term.function].directions(term.sizes)
+            counts = hessians.OF_GROUPS[term.function].directions(term.sizes)
             firsts.append(np.repeat(rows.start + term.starts[:-1], counts))
             sizes.append(np.repeat(term.sizes, counts))
     return np.concatenate(firsts), np.concatenate(sizes)

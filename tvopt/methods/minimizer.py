@@ -9,7 +9,6 @@ from tvopt.functions import ZERO
 from tvopt.model.affine import Affine
 from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
-from tvopt.oracles.exact.solver import Solver
 from tvopt.oracles.intervals import report
 from tvopt.oracles.kkt import KKT
 from tvopt.oracles.separable import Separable
@@ -17,6 +16,7 @@ from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import Role, Route, Structure, roles
 from tvopt.packing import Array
+from tvopt.solver.solve import Solver
 
 Oracle = Callable[[Vector], Solution]
 

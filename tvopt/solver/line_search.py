@@ -2,7 +2,7 @@
 
 from tvopt.functions.arithmetic import add_multiple, clip
 from tvopt.jit.kernel import Floats, routine
-from tvopt.oracles.exact.state import LINE_SEARCH
+from tvopt.solver.state import LINE_SEARCH
 
 _LENGTH, _FLAT, _LOW, _LOW_SLOPE, _HIGH, _HIGH_SLOPE, _TRIALS, STATE_SIZE = range(
     LINE_SEARCH, LINE_SEARCH + 8

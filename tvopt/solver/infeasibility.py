@@ -10,9 +10,9 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import fill
 from tvopt.jit.kernel import Floats, kernel, routine
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.state import CONTRADICTED, GIVEN_UP, GUESSED, OPTIMALITY, PHASE, STATUS
-from tvopt.oracles.exact.units import Units
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.state import CONTRADICTED, GIVEN_UP, GUESSED, OPTIMALITY, PHASE, STATUS
+from tvopt.solver.units import Units
 from tvopt.status import INFEASIBLE
 
 _CONVINCING = 1e7  # a certificate must exclude all points up to this size, in the problem's units

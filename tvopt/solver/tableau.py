@@ -12,13 +12,13 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import fill
 from tvopt.jit.kernel import Floats, Grid, Indices, indices, kernel, routine
-from tvopt.oracles.exact import highs, simplex
-from tvopt.oracles.exact.clock import Clock
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.simplex import FIXED, FREE, LEFT, MIDDLE, RIGHT, SEGMENT
-from tvopt.oracles.exact.state import IS_DOUBTFUL
-from tvopt.oracles.exact.strategy import LONGEST_WAIT
-from tvopt.oracles.exact.units import Units
+from tvopt.solver import highs, simplex
+from tvopt.solver.clock import Clock
+from tvopt.solver.simplex import FIXED, FREE, LEFT, MIDDLE, RIGHT, SEGMENT
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.state import IS_DOUBTFUL
+from tvopt.solver.strategy import LONGEST_WAIT
+from tvopt.solver.units import Units
 
 # For an entry of the tableau, in the multiplications that `highs.work` counts.
 _EACH_SAMPLE = 4.0

@@ -4,7 +4,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import tvopt
-from tests.exact.planted import Planted, Shape
+from tests.solver.planted import Planted, Shape
 
 shapes = st.builds(
     Shape,

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from tvopt.functions.arithmetic import add_multiple, fill, inner, peak, scale
 from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
-from tvopt.oracles.exact.clock import is_late
-from tvopt.oracles.exact.state import CONTRADICTED, DUE, PHASE, PIVOTED
+from tvopt.solver.clock import is_late
+from tvopt.solver.state import CONTRADICTED, DUE, PHASE, PIVOTED
 
 # The rows of `stairs`, by variable. A segment is −1, 0 or 1, and fixes the number of that name.
 LEFT, MIDDLE, RIGHT, SEGMENT = range(4)

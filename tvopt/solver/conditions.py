@@ -15,8 +15,8 @@ import numpy as np
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply_many
 from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.units import Units
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.units import Units
 
 # The entries of `errors`. The last three are in the problem's units.
 RELATIVE, PRIMAL, DUAL, SIZE = range(4)

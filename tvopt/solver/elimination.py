@@ -18,12 +18,12 @@ from tvopt.functions.arithmetic import add_multiple, fill, scale
 from tvopt.jit.kernel import Floats, Grid, indices, kernel
 from tvopt.model.values import Values
 from tvopt.oracles.curvature import dense_form
-from tvopt.oracles.exact import pivoting
-from tvopt.oracles.exact.clock import Clock
-from tvopt.oracles.exact.form import StandardForm
-from tvopt.oracles.exact.units import Units, balanced_columns
 from tvopt.oracles.kkt import KKT, Solver
 from tvopt.packing import Array
+from tvopt.solver import pivoting
+from tvopt.solver.clock import Clock
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.units import Units, balanced_columns
 
 _LARGEST_TABLES = 1.5e7  # entries of G and Z together
 _MOST_WORK_EACH_SAMPLE = 40_000  # multiplications; Newton's steps are the quicker beyond

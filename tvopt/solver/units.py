@@ -16,8 +16,8 @@ from tvopt.engine.program import Instruction
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.jit.kernel import Floats, Indices, indices, kernel
-from tvopt.oracles.exact.form import StandardForm
 from tvopt.packing import Array
+from tvopt.solver.standard_form import StandardForm
 
 # φ(αs) = α^degree · φ(s), up to a constant, if the threshold or radius is scaled too.
 DEGREES = {fn.NORM2: 1, fn.HUBER: 2, fn.NEG_LOG: 0}

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from tvopt.functions.arithmetic import add_multiple, clip, fill, inner, scale
 from tvopt.jit.kernel import Floats, Indices, kernel, routine
-from tvopt.oracles.exact import line_search
-from tvopt.oracles.exact.clock import is_late, now
-from tvopt.oracles.exact.conditions import DUAL, PRIMAL, RELATIVE, SIZE
-from tvopt.oracles.exact.state import (
+from tvopt.solver import line_search
+from tvopt.solver.clock import is_late, now
+from tvopt.solver.conditions import DUAL, PRIMAL, RELATIVE, SIZE
+from tvopt.solver.state import (
     ACCURACY,
     ACTION,
     ASK_LIBRARY,
