@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from examples import dispatch, drone, heating, mpc, portfolio, sampling_rate, sparse_recovery
+from examples import (
+    accelerated,
+    dispatch,
+    drone,
+    error_bound,
+    heating,
+    mpc,
+    portfolio,
+    sampling_rate,
+    sparse_recovery,
+)
 
 
 def test_heating(tmp_path, capsys):
@@ -58,3 +68,19 @@ def test_sampling_rate(tmp_path):
     pyplot.close("all")
     assert slopes == pytest.approx([1, 2, 3], abs=0.3)
     assert (tmp_path / "sampling_rate.png").exists()
+
+
+def test_momentum_follows_more_closely(tmp_path):
+    plain, with_momentum = accelerated.main(samples=400, folder=tmp_path).summary().steady_error
+    pyplot.close("all")
+    assert with_momentum < plain / 2
+    assert (tmp_path / "accelerated.png").exists()
+
+
+def test_the_iterations_that_the_certificate_names_meet_the_tolerance(tmp_path):
+    first, second = error_bound.main(samples=60, folder=tmp_path)
+    pyplot.close("all")
+    assert first.certificate().holds and second.certificate().holds
+    late = [run.to_frame().error.iloc[30:].max() for run in (first, second)]
+    assert late[0] > error_bound.TOLERANCE > late[1]
+    assert (tmp_path / "error_bound.png").exists()

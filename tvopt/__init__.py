@@ -18,6 +18,7 @@ from tvopt.methods.exact import Exact
 from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, ProximalPoint
 from tvopt.methods.gradient_tracking import GradientTracking
 from tvopt.network.network import Network
+from tvopt.own_operator import iterate
 from tvopt.problem import Problem
 from tvopt.results.run import Run, load
 from tvopt.signals.parameter import Parameter
@@ -25,7 +26,6 @@ from tvopt.signals.table import Table
 from tvopt.study.compare import compare
 from tvopt.study.study import Study
 from tvopt.study.sweep import sweep
-from tvopt.tracking.own_operator import iterate
 from tvopt.tracking.tracker import Tracker
 
 __all__ = [

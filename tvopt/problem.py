@@ -14,15 +14,15 @@ from tvopt.compiler.checks import check_model
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.source import Source
 from tvopt.errors import ModelError, warn
+from tvopt.explain.explanation import Explanation
 from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
+from tvopt.reference.snapshots import solve_all
 from tvopt.results.run import Run
 from tvopt.signals.feed import as_signal
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
 from tvopt.tracking.drivers import driver_for
-from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.reference import solve_all
 from tvopt.tracking.split import Split, split_at
 from tvopt.tracking.tracker import Tracker
 

@@ -4,7 +4,7 @@ import pytest
 from matplotlib import pyplot
 
 import tvopt
-from tvopt.tracking.reference import Snapshots
+from tvopt.reference.snapshots import Snapshots
 
 
 @pytest.fixture(autouse=True)

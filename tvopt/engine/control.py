@@ -12,6 +12,9 @@ class Halt(Exception):
         super().__init__(kind, message)
         self.kind, self.message = kind, message
 
+    def at(self, t: object) -> Exception:
+        return self.kind(f"At t = {t}, {self.message}")
+
 
 def halt(kind: type[Exception], message: str) -> None:
     raise Halt(kind, message)

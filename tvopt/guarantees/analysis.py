@@ -111,3 +111,10 @@ def _step_lengths(
         moved += weights[i] * (image[i] - before[i]) ** 2
         clipped += weights[i] * (state[i] - image[i]) ** 2
     out[0], out[1], out[2] = math.sqrt(moved), 0.0, math.sqrt(clipped) - math.sqrt(moved)
+
+
+def why_not_contracting(analysis: Analysis) -> str:
+    needed = f"A step is known to contract only if {analysis.contracts_if}"
+    if analysis.why_no_contraction:
+        return f"{needed}. Here, {analysis.why_no_contraction}."
+    return f"{needed}."

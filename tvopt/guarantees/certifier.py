@@ -7,8 +7,7 @@ import numpy as np
 
 from tvopt.engine.control import Halt
 from tvopt.guarantees import theorems
-from tvopt.guarantees.analysis import Analysis
-from tvopt.guarantees.description import why_not_contracting
+from tvopt.guarantees.analysis import Analysis, why_not_contracting
 from tvopt.guarantees.fixed_points import Measurements, Replay
 from tvopt.guarantees.history import StateHistory
 from tvopt.guarantees.rates import SLOWEST

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tvopt.engine.control import halt, skip_if_within
+from tvopt.engine.control import Halt, halt, skip_if_within
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.program import View
 from tvopt.engine.tape import Tape
@@ -178,3 +178,12 @@ def _refuse_derived(model: Model, derivation: Derivation) -> None:
         f"an expression of the parameters {names} has no finite value. Keep denominators away "
         "from zero, and arguments inside the domain of their function.",
     )
+
+
+def check_derived(model: Model, theta: Array, t: Any) -> None:
+    """Refuses a sample in which an expression of the parameters has no finite value."""
+    try:
+        if model.slots.derivations:
+            Values(model, model.slots.complete(theta)).check_constants()
+    except Halt as stop:
+        raise stop.at(t) from None

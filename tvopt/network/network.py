@@ -10,6 +10,7 @@ import cvxpy as cp
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.trees import add_up
 from tvopt.errors import ModelError
+from tvopt.explain.explanation import Explanation
 from tvopt.methods.base import Method
 from tvopt.methods.registry import as_method
 from tvopt.network.cluster import Connection
@@ -26,7 +27,6 @@ from tvopt.results.copies import agent_label
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.table import Table
-from tvopt.tracking.explanation import Explanation
 
 _WHY_ADMM = "it fits any convex agents, is safe with any step, and bears imperfect links"
 

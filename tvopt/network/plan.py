@@ -10,7 +10,7 @@ from tvopt.model.values import Values
 from tvopt.network.agreement import solve_with_agreement
 from tvopt.network.rounds import NetworkSplitting
 from tvopt.packing import Array
-from tvopt.tracking.plan import Plan
+from tvopt.plan import Plan
 from tvopt.tuning.tuner import Tuner
 
 

@@ -11,6 +11,7 @@ from tvopt.engine.control import store_entries
 from tvopt.engine.program import Instruction, View
 from tvopt.guarantees.certifier import Certifier
 from tvopt.jit.kernel import indices
+from tvopt.limits import check_memory
 from tvopt.network.cluster import Connection
 from tvopt.network.consensus_admm import ConsensusADMM
 from tvopt.network.driver import NetworkDriver
@@ -25,7 +26,6 @@ from tvopt.results.run import Run
 from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
 from tvopt.tracking.compiled_sample import CompiledSample
-from tvopt.tracking.pacing import check_memory
 from tvopt.tracking.run_loop import RunLoop
 
 

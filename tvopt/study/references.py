@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from tvopt.packing import Array
+from tvopt.reference.snapshots import Snapshots
 from tvopt.study.caches import Cache
 from tvopt.study.digest import digest
-from tvopt.tracking.reference import Snapshots
 
 _FEWEST_ROWS, _MOST_PARTS = 25, 64
 _CLAIM_SECONDS = 60.0  # after which a process that claimed a part is taken to have died

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from tvopt.errors import MethodError, ModelError
+from tvopt.limits import check_memory
 from tvopt.methods.horizon import Axes, earlier_unknowns
 from tvopt.methods.options import MethodOptions, options_of
 from tvopt.model.model import Model
@@ -26,7 +27,6 @@ from tvopt.study.references import SharedSnapshots, needed_rows
 from tvopt.study.trial import Options
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.drivers import driver_for
-from tvopt.tracking.pacing import check_memory
 from tvopt.tracking.record import records_for
 from tvopt.tracking.run_loop import RunLoop
 

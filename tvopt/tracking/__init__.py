@@ -1,1 +1,1 @@
-"""Taking samples: the compiled step, trackers, runs and reference solves."""
+"""Taking samples: the tracker, its drivers, their compiled samples, and the loop of a run."""

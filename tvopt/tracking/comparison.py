@@ -9,13 +9,13 @@ from tvopt.engine.program import Instruction
 from tvopt.guarantees.certifier import Certifier
 from tvopt.guarantees.history import StateHistory
 from tvopt.packing import Array
+from tvopt.reference.snapshots import Snapshots
 from tvopt.results.certificate import Certificate, Facts
 from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
-from tvopt.tracking.chunk import Chunk
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.reference import Snapshots
+from tvopt.tracking.record import Chunk
 from tvopt.tracking.running_sample import RunningSample
 
 _NOT_RUNNING = (

@@ -6,12 +6,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.keys import is_foreign
+from tvopt.compiler.origins import is_same
 from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.engine.control import Halt
-from tvopt.errors import SignalError
+from tvopt.errors import ModelError, SignalError
+from tvopt.explain.explanation import Explanation
 from tvopt.guarantees.analysis import Analysis
 from tvopt.guarantees.duality import SolutionBall
 from tvopt.guarantees.duality_bound import DualityBound
@@ -19,14 +23,13 @@ from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.model.model import Model
 from tvopt.model.values import Values
-from tvopt.packing import Array
+from tvopt.packing import Array, Field
+from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import Inputs, Samples
 from tvopt.signals.times import Times, seconds
 from tvopt.status import NO_SOLUTION, STATUSES
 from tvopt.tracking.compiled_sample import OUT_OF_LIMITS, CompiledSample
-from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.halts import error_at
 from tvopt.tracking.input_writer import InputWriter, pack_given
 from tvopt.tracking.start import read_start
 
@@ -138,7 +141,7 @@ class Driver(ABC):
                 self.compiled.check_inputs(t)
             except SignalError as precise:
                 return precise
-        return error_at(t, halt)
+        return halt.at(t)
 
     def abandon_sample(self, former: CompiledSample | None) -> None:
         """Undoes a failed sample: goes back to the `former` compiled sample, and to its inputs."""
@@ -298,3 +301,26 @@ class Driver(ABC):
 
     def _new_writer(self) -> InputWriter:
         return InputWriter(self.inputs, self.started)
+
+
+def leaf_field(driver: Driver, leaf: Any) -> Field:
+    if not isinstance(leaf, cp.Parameter):
+        return find_variable(leaf, driver.model.variables, (), by_name=False)
+    feed = driver.inputs.feed_of(leaf)
+    needs_sample = feed.signal is not None or feed.field.key in driver.inputs.unset
+    if needs_sample and not driver.has_started:
+        raise ModelError(f"The parameter {leaf.name()} has no value before the first sample.")
+    return feed.field
+
+
+def constraint_field(driver: Driver, constraint: Any) -> Field:
+    """The constraint's field. For a model from another process, an equal constraint will do."""
+    fields = driver.model.constraints
+    try:
+        return find_constraint(constraint, fields)
+    except ModelError:
+        pairs = zip(driver.source.constraints, fields, strict=True)
+        twins = {f for own, f in pairs if is_foreign(f.key) and is_same(constraint, own)}
+        if len(twins) != 1:
+            raise
+        return twins.pop()

@@ -6,11 +6,11 @@ from tvopt.compiler.source import Source
 from tvopt.methods.custom import Custom
 from tvopt.methods.exact import Exact
 from tvopt.methods.registry import as_method
+from tvopt.plan import plan
 from tvopt.signals.inputs import Inputs
-from tvopt.tracking.custom_driver import CustomDriver
+from tvopt.tracking.custom import CustomDriver
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.exact_driver import ExactDriver
-from tvopt.tracking.plan import plan
 from tvopt.tracking.running_driver import RunningDriver
 
 

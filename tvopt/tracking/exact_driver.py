@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable
 
+from tvopt.explain.explanation import Explanation
+from tvopt.explain.methods import explain_exact
 from tvopt.methods.exact import Exact
 from tvopt.model.values import Values
 from tvopt.signals.feed import Feed
-from tvopt.tracking.description import explain_exact
 from tvopt.tracking.driver import Driver
 from tvopt.tracking.exact_sample import ExactSample
-from tvopt.tracking.explanation import Explanation
 
 
 class ExactDriver(Driver):

@@ -9,17 +9,17 @@ import numpy as np
 from tvopt.engine.control import Halt, load_row, next_row, stop_if, store_row
 from tvopt.engine.program import Instruction, Program, View
 from tvopt.errors import MethodError
+from tvopt.limits import check_memory
 from tvopt.packing import Array
+from tvopt.progress import chunks
+from tvopt.reference.snapshots import Snapshots
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Samples
 from tvopt.signals.times import Times
-from tvopt.tracking.chunk import Chunk
 from tvopt.tracking.comparison import Comparison
 from tvopt.tracking.compiled_sample import CompiledSample
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.pacing import check_memory, chunks
-from tvopt.tracking.record import ColumnRecord, records_for
-from tvopt.tracking.reference import Snapshots
+from tvopt.tracking.record import Chunk, ColumnRecord, records_for
 
 
 def check_reference(reference: Any) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from tvopt.compiler.source import Source
+from tvopt.explain.explanation import Explanation
+from tvopt.explain.methods import explain
 from tvopt.guarantees.analysis import Analysis
 from tvopt.methods.shifting import ShiftSwitch
 from tvopt.methods.steps import Tuning
@@ -13,13 +15,11 @@ from tvopt.model.values import Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lagging import REMEDY
 from tvopt.packing import Array
+from tvopt.plan import Plan
 from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import Inputs
 from tvopt.tracking.compiled_sample import CompiledSample
-from tvopt.tracking.description import explain
 from tvopt.tracking.driver import Driver
-from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.plan import Plan
 from tvopt.tracking.running_sample import Position, RunningSample
 from tvopt.tuning.review import Review
 

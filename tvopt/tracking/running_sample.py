@@ -32,11 +32,11 @@ from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.structure import Role, roles
 from tvopt.packing import Array
+from tvopt.plan import Plan
 from tvopt.signals.feed import Feed
 from tvopt.solver.solve import Unsolved
 from tvopt.status import INFEASIBLE, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
-from tvopt.tracking.plan import Plan
 
 _DIVERGED = (
     "the state is no longer finite. The problem is probably unbounded or infeasible there (a bound "

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from tvopt.errors import MethodError
-from tvopt.model.values import WarnOnce
+from tvopt.model.values import WarnOnce, check_derived
 from tvopt.packing import Array
 from tvopt.results.lookup import find_variable
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times, seconds
-from tvopt.tracking.compiled_function import as_vector
-from tvopt.tracking.halts import check_derived
-from tvopt.tracking.split_programs import SplitPrograms
+from tvopt.tracking.split_programs import SplitPrograms, as_vector
 
 _NUMBERS = float, int, np.floating, np.integer
 _FEASIBILITY = 1e-6  # the accuracy of the exact solver, whose prox must count as feasible

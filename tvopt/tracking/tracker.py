@@ -11,18 +11,16 @@ from tvopt.compiler.expressions import Expressions, is_compound
 from tvopt.compiler.source import Source
 from tvopt.compiler.unpacking import Unpacker
 from tvopt.errors import Error
+from tvopt.explain.explanation import Explanation
 from tvopt.methods.options import MethodOptions
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_variable
 from tvopt.results.run import Run
 from tvopt.signals.inputs import PARAMETER_LOCK
 from tvopt.signals.times import Times, seconds
-from tvopt.tracking.assignments import Assignments
-from tvopt.tracking.driver import Driver
-from tvopt.tracking.explanation import Explanation
-from tvopt.tracking.fields import constraint_field, leaf_field
+from tvopt.tracking.driver import Driver, constraint_field, leaf_field
+from tvopt.tracking.guards import Assignments, in_one_thread, in_use
 from tvopt.tracking.run_loop import RunLoop
-from tvopt.tracking.threads import in_one_thread, in_use
 
 
 class Tracker:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tvopt.engine.control import Halt
-from tvopt.guarantees.analysis import Analysis
+from tvopt.guarantees.analysis import Analysis, why_not_contracting
 from tvopt.guarantees.duality_bound import may_be_bounded
 from tvopt.guarantees.rates import SLOWEST
 from tvopt.methods.steps import Tuning
@@ -25,13 +25,6 @@ _SOLVED_BOUND = (
     "`error_bound` is proven by duality when it is read, if the cost is strongly convex along the "
     "equalities"
 )
-
-
-def why_not_contracting(analysis: Analysis) -> str:
-    needed = f"A step is known to contract only if {analysis.contracts_if}"
-    if analysis.why_no_contraction:
-        return f"{needed}. Here, {analysis.why_no_contraction}."
-    return f"{needed}."
 
 
 def describe_guarantees(

@@ -1,20 +1,24 @@
-"""The warning that a tracker does not see what is assigned to a parameter's `.value`."""
+"""What a tracker watches for: a `.value` that it does not see, and a second thread."""
 
+import functools
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from threading import get_ident
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from tvopt.compiler.changes import ValueRecord
 from tvopt.compiler.leaves import value_of
-from tvopt.errors import SignalError, warn
+from tvopt.errors import Error, SignalError, warn
 from tvopt.packing import Array
 from tvopt.signals.feed import Feed
 from tvopt.signals.inputs import PARAMETER_LOCK
 from tvopt.tracking.driver import Driver
 
 _LONGEST_WAIT = 4096  # samples
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Assignments:
@@ -72,3 +76,33 @@ def _is_held(value: Any, feed: Feed, theta: Array) -> bool:
         return np.allclose(feed.pack(value, None), theta[feed.field.span], rtol=1e-14, atol=0)
     except SignalError:
         return False
+
+
+def in_one_thread(method: F) -> F:
+    """Keeps other threads from the tracker while the method runs. `_holder` names the thread."""
+
+    @functools.wraps(method)
+    def guarded(tracker: Any, *arguments: Any, **options: Any) -> Any:
+        # Python switches threads at calls, and none comes between the test and the claim.
+        thread = get_ident()
+        holder = tracker._holder
+        if holder is not None and holder != thread:
+            raise in_use(holder)
+        tracker._holder = thread
+        try:
+            return method(tracker, *arguments, **options)
+        finally:
+            tracker._holder = holder
+
+    return cast(F, guarded)
+
+
+def in_use(holder: int) -> Error:
+    if holder == get_ident():
+        return Error(
+            "A signal cannot advance the tracker that calls it. Use a copy of the tracker."
+        )
+    return Error(
+        "Another thread is using this tracker. Give each thread a tracker of its own, from "
+        "`problem.tracker()` or `copy.deepcopy`, or hold a lock around its use."
+    )

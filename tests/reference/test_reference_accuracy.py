@@ -7,7 +7,7 @@ import scs
 
 import tvopt
 from tests.compiler.agreement import noise
-from tvopt.compiler import polishing
+from tvopt.reference import polishing
 
 
 def solved(objective, constraints, x, **options):

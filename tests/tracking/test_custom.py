@@ -10,11 +10,11 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tvopt
-from tests.custom.models import MODELS, A, cones, lasso, problem_of, simplex
 from tests.network.test_cluster import local_client
 from tests.support import solve
-from tvopt.tracking.compiled_function import CompiledFunction
-from tvopt.tracking.custom_sample import CustomSample
+from tests.tracking.custom_models import MODELS, A, cones, lasso, problem_of, simplex
+from tvopt.tracking.custom import CustomSample
+from tvopt.tracking.split_programs import CompiledFunction
 
 TIMES = 0.05 * np.arange(30)
 STEP = 0.01

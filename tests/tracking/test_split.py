@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import tvopt
 from tests.compiler.agreement import dense, moving, noise, solve_at
 from tests.compiler.test_atoms import model_of
-from tests.custom.models import MODELS, A, lasso, problem_of, simplex
 from tests.support import solve
+from tests.tracking.custom_models import MODELS, A, lasso, problem_of, simplex
 
 T = 0.7
 

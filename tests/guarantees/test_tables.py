@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.theory.classes import OBJECTIVE_ROWS, ROWS, TIMES, Classes, assert_certified
+from tests.guarantees.classes import OBJECTIVE_ROWS, ROWS, TIMES, Classes, assert_certified
 
 
 def close(found, expected):

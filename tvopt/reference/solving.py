@@ -1,20 +1,20 @@
 """Solves a private copy of the model with CVXPY, for one θ after another."""
 
-import signal
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from tvopt.compiler.interception import InterceptedProblem
 from tvopt.compiler.leaves import packed_value
 from tvopt.compiler.notation import describe
-from tvopt.compiler.solver_data import SolverData, was_interrupted
 from tvopt.compiler.source import Source, store_all
 from tvopt.errors import MethodError
 from tvopt.model.model import Model
 from tvopt.muting import muted
 from tvopt.packing import Array, Field
+from tvopt.reference.solver_data import SolverData
 
 SOLUTION_PRESENT = tuple(cp.settings.SOLUTION_PRESENT)  # the statuses that come with a point
 
@@ -35,31 +35,6 @@ class ReferenceSolution(NamedTuple):
     duals: Array
 
 
-class _PolishingProblem(cp.Problem):
-    """A CVXPY problem that polishes its solver's answer, while that is still a cone program's."""
-
-    def get_problem_data(self, *arguments: Any, **options: Any) -> Any:
-        data, chain, inverse = super().get_problem_data(*arguments, **options)
-        self._solver_data = SolverData(data, chain.solver.name())
-        return data, chain, inverse
-
-    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
-        if was_interrupted(solution):
-            signal.raise_signal(signal.SIGINT)
-        polished = self._solver_data.polished(solution)
-        self.is_verified = polished is not None
-        super().unpack_results(polished or solution, chain, inverse_data)
-
-    def unpack(self, solution: Any) -> None:
-        """Does not evaluate the objective, which can fail at the edge of its domain."""
-        self.variables()  # cached from here on
-        objective, self._objective = self._objective, cp.Minimize(0)  # type: ignore[has-type]
-        try:
-            super().unpack(solution)
-        finally:
-            self._objective = objective
-
-
 class ReferenceSolver:
     """Solves a copy of the user's model at a given θ, with one of CVXPY's solvers."""
 
@@ -69,7 +44,9 @@ class ReferenceSolver:
         with muted():
             # A constraint that is listed twice would report half of its multiplier.
             distinct = {id(each): each for each in self.copy.constraints}
-            self.problem = _PolishingProblem(self.copy.objective, list(distinct.values()))
+            self.problem = InterceptedProblem(
+                self.copy.objective, list(distinct.values()), SolverData
+            )
         self.complaint = ""  # CVXPY's words at the last failure
         entries = sum(field.size for field in model.coefficients)
         # Compiled, an odd power would keep its base from being negative.

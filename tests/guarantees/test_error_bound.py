@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 
 import tvopt
+from tests.guarantees.classes import TIMES, Classes
 from tests.support import wave
-from tests.theory.classes import TIMES, Classes
 
 
 def weighted():

@@ -3,7 +3,8 @@
 import numpy as np
 
 from tvopt.engine.vector import Vector
-from tvopt.guarantees.description import describe_duality_bound, describe_guarantees
+from tvopt.explain.explanation import Explanation, render
+from tvopt.explain.guarantees import describe_duality_bound, describe_guarantees
 from tvopt.methods.base import Splitting
 from tvopt.methods.exact import Exact
 from tvopt.methods.options import MethodOptions, name_of, settings_of
@@ -14,10 +15,9 @@ from tvopt.oracles.curvature import curvature
 from tvopt.oracles.smooth import Hessian, Smooth, is_smooth
 from tvopt.oracles.structure import Route
 from tvopt.packing import Array
+from tvopt.plan import Plan, default_splits
 from tvopt.signals.inputs import Inputs
 from tvopt.solver.solve import Solver
-from tvopt.tracking.explanation import Explanation, render
-from tvopt.tracking.plan import Plan, default_splits
 from tvopt.tuning.tuner import Tuner
 from tvopt.wording import listed
 

@@ -9,8 +9,8 @@ import pytest
 from matplotlib import pyplot as plt
 
 import tvopt
+from tests.guarantees.classes import TIMES, Classes, assert_certified
 from tests.support import METHODS, wave
-from tests.theory.classes import TIMES, Classes, assert_certified
 
 RNG = np.random.default_rng(1)
 A, C = RNG.standard_normal((8, 4)), RNG.standard_normal((2, 4))

@@ -1,29 +1,82 @@
-"""One sample of a `Custom` method: the user's update, and an assessment of its decision."""
+"""A `Custom` method: its driver, its sample, and the call of the user's update."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from tvopt.compiler.source import Source
 from tvopt.engine import arithmetic
-from tvopt.engine.control import halt, skip_if_between
+from tvopt.engine.control import Halt, halt, skip_if_between
+from tvopt.engine.program import View
 from tvopt.engine.vector import Vector, assign, unless
-from tvopt.errors import DivergenceError
-from tvopt.methods.custom import Custom
-from tvopt.methods.forward_backward import PrimalRecursion
+from tvopt.errors import DivergenceError, MethodError, SignalError
+from tvopt.explain.explanation import Explanation
+from tvopt.explain.methods import explain_custom
+from tvopt.methods.custom import Custom, label_of
+from tvopt.methods.forward_backward import ForwardBackward, PrimalRecursion
+from tvopt.model.model import Model
 from tvopt.model.values import LARGEST, Values
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
 from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
+from tvopt.plan import plan_for
 from tvopt.signals.feed import Feed
-from tvopt.tracking.compiled_function import joined_memory
+from tvopt.signals.inputs import Inputs
+from tvopt.solver.solve import solve_exactly
 from tvopt.tracking.compiled_sample import CompiledSample
-from tvopt.tracking.custom_update import Update
-from tvopt.tracking.split_programs import SplitPrograms
+from tvopt.tracking.driver import Driver
+from tvopt.tracking.split import Split
+from tvopt.tracking.split_programs import SplitPrograms, as_vector, joined_memory
 from tvopt.tuning.tuner import Tuner
+
+
+class Update:
+    """Gives the update its sample, and checks what it returns.
+
+    Attributes:
+        is_pending: 1 from the call until the sample's commit clears it.
+    """
+
+    def __init__(self, method: Custom, programs: SplitPrograms, memory: dict[Any, Any]) -> None:
+        self.method = method
+        self._programs = programs
+        self.memory = memory
+        self.is_pending = View.holding(np.zeros(1))
+        self._former_memory: dict[Any, Any] = {}
+
+    @property
+    def title(self) -> str:
+        return f"the update of the method {label_of(self.method)!r}"
+
+    def __call__(self, out: Array, x: Array, parameters: Array, clock: Array) -> None:
+        self._former_memory = self.memory.copy()
+        self.is_pending.array[0] = 1.0
+        parameters = parameters.copy()
+        split = Split(self._programs, parameters, clock.item())
+        try:
+            returned = self.method.update(split, x.copy(), self.memory)
+            self._programs.gradient.load(parameters)  # for the step that assesses the decision
+        except (DivergenceError, SignalError) as cause:  # the split's own
+            raise Halt(type(cause), f"{self.title} failed. {cause}") from cause
+        except Exception as cause:
+            message = f"{self.title} raised {type(cause).__name__}: {cause}"
+            raise Halt(MethodError, message) from cause
+        try:
+            out[...] = as_vector(returned, len(out))
+        except MethodError as fault:
+            raise Halt(MethodError, f"{self.title} must return the next x. {fault}") from None
+
+    def undo(self) -> None:
+        """Gives `memory` its entries from before a sample that was not committed."""
+        if self.is_pending.array[0]:
+            self.memory.clear()
+            self.memory.update(self._former_memory)
+            self.is_pending.array[0] = 0.0
 
 
 class CustomSample(CompiledSample):
@@ -119,3 +172,48 @@ class CustomSample(CompiledSample):
 
     def _check_for_solution(self) -> None:
         self._spells.decide(lambda: self._solvability.status(self.inputs))
+
+
+class CustomDriver(Driver):
+    """Drives a user's update. `plan` is that of the forward-backward step that assesses it."""
+
+    method: Custom
+    compiled: CustomSample | None
+
+    def __init__(
+        self, source: Source, model: Model, inputs: Inputs, method: Custom, start: Any
+    ) -> None:
+        self.plan = plan_for(ForwardBackward()._split(model))
+        super().__init__(source, model, inputs, method, start)
+        self.settings = {"method": "custom", "name": label_of(method)}
+
+    def restart(self, start: Any) -> None:
+        super().restart(start)
+        self.diagnostics = Diagnostics(self.plan.analysis, intervenes=False)
+
+    def expect_reference(self, every: int) -> None:
+        self.diagnostics.expect_reference(every)
+
+    def shared(self) -> dict[int, Any]:
+        return super().shared() | {id(each): each for each in self.plan}
+
+    def abandon_sample(self, former: CompiledSample | None) -> None:
+        if self.compiled is not None:
+            self.compiled.undo_update()
+        super().abandon_sample(former)
+        self.diagnostics.abandon_sample()
+
+    def explainer(self) -> Callable[[], Explanation]:
+        theta = None if self.compiled is None else self.compiled.parameters()
+        label = label_of(self.method)
+        return functools.partial(explain_custom, label, self.plan.splitting, self.inputs, theta)
+
+    def _compile(self, values: Values, feeds: list[Feed]) -> CustomSample:
+        parts = self.method, self.plan.tuner, self.diagnostics
+        if (old := self.compiled) is not None:
+            return CustomSample(*parts, old.theta(), feeds, old.x.array, old.memory)
+        x = Vector(self.x)
+        if self.solves_first:
+            x = solve_exactly(self.plan.splitting.terms, self.model.size, values).x[: len(x)]
+        self.diagnostics.start(values)
+        return CustomSample(*parts, values.theta, feeds, x.array, {})

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt import functions as fn
-from tvopt.compiler.polishing import ConeProgram, Cones, polish
 from tvopt.packing import Array
+from tvopt.reference.polishing import ConeProgram, Cones, polish
 
 POLISHED_SOLVERS = cp.CLARABEL, cp.SCS
 
@@ -57,13 +57,6 @@ class SolverData:
         x, z = found
         info = solution["info"] | {"status_val": 1, "pobj": _cost(program, x)}
         return solution | {"x": x, "y": z, "info": info}
-
-
-def was_interrupted(solution: Any) -> bool:
-    """SCS and OSQP catch Ctrl-C themselves, and only report it."""
-    if isinstance(solution, dict) and isinstance(solution.get("info"), dict):
-        return solution["info"].get("status") == "interrupted"
-    return getattr(getattr(solution, "info", None), "status", None) == "interrupted"
 
 
 def _cost(program: ConeProgram, x: Array) -> float:

@@ -9,19 +9,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from tvopt.compiler.polishing import ACCURACY
-from tvopt.compiler.solver_data import POLISHED_SOLVERS
-from tvopt.compiler.solving import SOLUTION_PRESENT, ReferenceSolution, ReferenceSolver
 from tvopt.compiler.source import Source
 from tvopt.errors import MethodError, warn
 from tvopt.guarantees.duality import SolutionBall
+from tvopt.limits import check_memory
 from tvopt.model.model import Model
+from tvopt.model.values import check_derived
 from tvopt.packing import Array
+from tvopt.progress import chunks
+from tvopt.reference.polishing import ACCURACY
+from tvopt.reference.solver_data import POLISHED_SOLVERS
+from tvopt.reference.solving import SOLUTION_PRESENT, ReferenceSolution, ReferenceSolver
 from tvopt.results.run import Run
 from tvopt.signals.inputs import Inputs
 from tvopt.signals.times import Times
-from tvopt.tracking.halts import check_derived
-from tvopt.tracking.pacing import check_memory, chunks
 
 Attempt = tuple[str, dict[str, Any]]  # a solver and its options
 

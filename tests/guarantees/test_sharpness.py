@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tvopt
-from tests.theory.classes import Classes
+from tests.guarantees.classes import Classes
 from tvopt.engine.vector import number
 from tvopt.guarantees import forward_backward
 

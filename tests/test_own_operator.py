@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tvopt
-from tests.theory.classes import Classes
+from tests.guarantees.classes import Classes
 from tvopt import theory
 
 QUARTER_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
