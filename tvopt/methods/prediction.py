@@ -12,33 +12,15 @@ correction has settled, it has a few samples to shrink it, and ends as soon as i
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.jit.kernel import Floats, kernel, routine
+from tvopt.jit.record import Record
 from tvopt.packing import Array
-
-# The entries of a predictor's `control`.
-(
-    _TIME,  # of the last sample
-    _SPACING,  # of the last two samples
-    _USUAL_SPACING,
-    _ORDER,  # the one in use
-    _SINCE_SWITCH,  # samples at that order
-    _ROUGHNESS,  # the fading mean of how sharply the path turns, from 0 to 1
-    _USUAL_RATE,  # of correction, over the last few samples
-    _SLOPE_GAIN,
-    _ACCELERATION_GAIN,
-    _KEPT,  # the share of a trend that outlasts a sample
-    _PAST_RATE,  # of correction, over many samples
-    _RATE_TO_BEAT,  # in a trial
-) = range(12)
-# These start pairs of entries, for the orders 1 and 2.
-_WEAK_FOR = 12  # samples in which the order has gained little
-_PATIENCE = 14  # samples to wait before it is tried again
-_LIMIT = 16  # the rate of correction at which it is given up
 
 # The share of a correction that goes into the slope. From ½, a step relaxed by 1.6 would ring.
 _LARGEST_GAIN = 0.47
@@ -57,6 +39,29 @@ _WAIT_FOR_TRIAL = 16.0  # samples
 _PASSED = 0.7  # of the rate at which the trial began
 
 
+class _Control(Record):
+    time: float  # of the last sample
+    spacing: float  # of the last two samples
+    usual_spacing: float
+    order: int  # the one in use
+    since_switch: int  # samples at that order
+    roughness: float  # the fading mean of how sharply the path turns, from 0 to 1
+    usual_rate: float  # of correction, over the last few samples
+    past_rate: float  # the same, over many
+    rate_to_beat: float  # in a trial
+    slope_gain: float
+    acceleration_gain: float
+    kept: float  # the share of a trend that outlasts a sample
+
+
+class _Orders(NamedTuple):
+    """Each has an entry for order 1, and one for order 2."""
+
+    weak_for: Floats  # samples in which the order has gained little
+    patience: Floats  # samples to wait before it is tried again
+    limits: Floats  # the rate of correction at which it is given up
+
+
 class Predictor:
     """Extrapolates some vectors in time, up to the given `order`.
 
@@ -69,20 +74,20 @@ class Predictor:
         self.stage = stage
         self.may_spiral = may_spiral
         self.now = Vector.variable(np.zeros(1), stage)
-        self.control = Vector.variable(np.zeros(_LIMIT + 2), stage)
+        self.control = _Control()
+        self._orders = _Orders(np.zeros(2), np.zeros(2), np.zeros(2))
         self._trends: list[tuple[Vector, Vector, Vector]] = []
         self.restart(weights)
 
     def restart(self, weights: Array) -> None:
         """Forgets the past, for a state that has been given new scales."""
         self.weights[:] = weights
-        control = self.control.array
-        control[:] = 0.0
-        control[_TIME] = np.nan
-        control[_PATIENCE:_LIMIT] = _LEAST_PATIENCE
+        self.control.array[:] = 0.0
+        self.control.time = np.nan
+        weak_for, patience, limits = self._orders
+        weak_for[:], patience[:], limits[:] = 0.0, _LEAST_PATIENCE, np.inf
         if self.may_spiral:
-            control[_PATIENCE] = _WAIT_FOR_TRIAL
-        control[_LIMIT:] = np.inf
+            patience[0] = _WAIT_FOR_TRIAL
         for _, slope, acceleration in self._trends:
             slope.array[:] = acceleration.array[:] = 0.0
 
@@ -96,42 +101,44 @@ class Predictor:
 
     def learn(self, expected: Vector, *arrived: Vector) -> None:
         """Traces the update, given the expected state and the new value of each followed vector."""
-        control = self.control.view
+        control = self.control
         now = self.now.view
         slope = self._trends[0][1].view
         velocity = Vector.variable(np.zeros(len(expected)), self.stage).view
         observed = velocity, slope, expected.view, arrived[0].view, self.weights
-        self.stage.emit(_set_gains, control, now, *observed, self.order, self.may_spiral)
+        self.stage.emit(
+            _set_gains, control, self._orders, now, *observed, self.order, self.may_spiral
+        )
         for trend, new in zip(self._trends, arrived, strict=True):
             self.stage.emit(_update_trend, *(each.view for each in (*trend, new)), control, now)
         self.stage.emit(_advance_time, control, now)
 
     def expect(self, index: int, t: float | None) -> Array:
         """Followed vector `index` at time `t`; by default one more of the last spacing ahead."""
-        control = self.control.array
+        control = self.control
         out = np.zeros(len(self._trends[index][0]))
-        t = control[_TIME] + control[_SPACING] if t is None else t
+        t = control.time + control.spacing if t is None else t
         _extrapolate(out, *(each.array for each in self._trends[index]), control, t)
         return out
 
 
 @kernel
 def _extrapolate(
-    out: Floats, held: Floats, slope: Floats, acceleration: Floats, control: Floats, now: float
+    out: Floats, held: Floats, slope: Floats, acceleration: Floats, control: _Control, now: float
 ) -> None:
-    h = now - control[_TIME] if now > control[_TIME] else 0.0
+    h = now - control.time if now > control.time else 0.0
     for i in range(len(out)):
         out[i] = held[i] + h * (slope[i] + 0.5 * h * acceleration[i])
 
 
 @kernel
 def _update_trend(
-    held: Floats, slope: Floats, acceleration: Floats, new: Floats, control: Floats, now: float
+    held: Floats, slope: Floats, acceleration: Floats, new: Floats, control: _Control, now: float
 ) -> None:
-    h = now - control[_TIME] if now > control[_TIME] else 0.0
-    to_slope = control[_SLOPE_GAIN]
-    to_acceleration = control[_ACCELERATION_GAIN]
-    kept = control[_KEPT]
+    h = now - control.time if now > control.time else 0.0
+    to_slope = control.slope_gain
+    to_acceleration = control.acceleration_gain
+    kept = control.kept
     acceleration_kept = kept if to_acceleration else 0.0
     for i in range(len(new)):
         correction = new[i] - held[i] - h * (slope[i] + 0.5 * h * acceleration[i])
@@ -141,7 +148,8 @@ def _update_trend(
 
 @kernel
 def _set_gains(
-    control: Floats,
+    control: _Control,
+    orders: _Orders,
     now: float,
     velocity: Floats,
     slope: Floats,
@@ -152,13 +160,13 @@ def _set_gains(
     may_spiral: int,
 ) -> None:
     """Sets the gains for this sample's update. `velocity` is as the last sample showed it."""
-    if not now > control[_TIME]:
-        control[_ORDER] = control[_SINCE_SWITCH] = control[_KEPT] = 0.0
+    if not now > control.time:
+        control.order, control.since_switch, control.kept = 0, 0, 0.0
         return
     # A correction over an unusually short interval says little about the slope.
-    span = max(now - control[_TIME], control[_USUAL_SPACING])
+    span = max(now - control.time, control.usual_spacing)
     # Uneven intervals make the velocity of a method that lags look uneven too.
-    by_jitter = (_JITTER * (now - control[_TIME] - control[_SPACING]) / span) ** 2
+    by_jitter = (_JITTER * (now - control.time - control.spacing) / span) ** 2
     rate = speed = turn = 0.0
     for i in range(len(velocity)):
         correction = (arrived[i] - expected[i]) / span * weights[i]
@@ -168,29 +176,29 @@ def _set_gains(
         turn += (observed - velocity[i]) ** 2 - by_jitter * velocity[i] ** 2
         velocity[i] = observed
     turn = max(turn, 0.0) / speed if speed > max(turn, 0.0) else 1.0
-    control[_ROUGHNESS] += (turn - control[_ROUGHNESS]) / _MEMORY
-    order = _choose_order(control, math.sqrt(rate), math.sqrt(speed), top, may_spiral)
+    control.roughness += (turn - control.roughness) / _MEMORY
+    order = _choose_order(control, orders, math.sqrt(rate), math.sqrt(speed), top, may_spiral)
 
-    gain = _LARGEST_GAIN / (1.0 + control[_ROUGHNESS] / _HALVING_ROUGHNESS)
-    control[_SLOPE_GAIN] = gain / span
+    gain = _LARGEST_GAIN / (1.0 + control.roughness / _HALVING_ROUGHNESS)
+    control.slope_gain = gain / span
     # Order 2 is stable only with a gain below the method's rate, so each failure lowers the gain.
-    control[_ACCELERATION_GAIN] = (gain / span) ** 2 / control[_PATIENCE + 1] if order == 2 else 0.0
-    control[_KEPT] = (1.0 - _LEAK * control[_ROUGHNESS]) * (1.0 - turn**4) if order else 0.0
+    control.acceleration_gain = (gain / span) ** 2 / orders.patience[1] if order == 2 else 0.0
+    control.kept = (1.0 - _LEAK * control.roughness) * (1.0 - turn**4) if order else 0.0
 
 
 @routine
-def _choose_order(control: Floats, latest: float, speed: float, top: int, may_spiral: int) -> int:
+def _choose_order(
+    control: _Control, orders: _Orders, latest: float, speed: float, top: int, may_spiral: int
+) -> int:
     """Order k + 1 runs while the rate of correction is under limit k, and else waits its turn."""
-    order = int(control[_ORDER])
-    control[_SINCE_SWITCH] += 1
-    control[_USUAL_RATE] += (latest - control[_USUAL_RATE]) / 4
-    control[_PAST_RATE] += (latest - control[_PAST_RATE]) / _MEMORY
-    rate = control[_USUAL_RATE]
-    limits = control[_LIMIT:]
-    patience = control[_PATIENCE:]
-    weak_for = control[_WEAK_FOR:]
+    order = control.order
+    control.since_switch += 1
+    control.usual_rate += (latest - control.usual_rate) / 4
+    control.past_rate += (latest - control.past_rate) / _MEMORY
+    rate = control.usual_rate
+    weak_for, patience, limits = orders
     if order and _fails_trial(control, latest):
-        control[_ORDER] = control[_SINCE_SWITCH] = 0.0
+        control.order = control.since_switch = 0
         limits[0] = np.inf
         patience[0] = 2 * patience[0]
         return 0
@@ -199,42 +207,42 @@ def _choose_order(control: Floats, latest: float, speed: float, top: int, may_sp
         gains_little = rate > speed * _CLEAR_GAIN ** (k + 1)
         weak_for[k] = max(weak_for[k] + (1 if gains_little else -1), 0)
         if rate > limits[k] or weak_for[k] > _LONGEST_WEAK:
-            control[_ORDER] = k
-            control[_SINCE_SWITCH] = 0.0
+            control.order = k
+            control.since_switch = 0
             weak_for[k] = 0.0
             limits[k] = _TOLERATED_GROWTH * rate
             patience[k] = 2 * patience[k]
             return k
     if order < top:
         was_helping = rate > limits[order]
-        is_due = control[_SINCE_SWITCH] >= patience[order] + order * _MEMORY
+        is_due = control.since_switch >= patience[order] + order * _MEMORY
         is_on_trial = may_spiral and not order and not was_helping
-        if is_on_trial and rate < _SETTLED * control[_PAST_RATE]:
+        if is_on_trial and rate < _SETTLED * control.past_rate:
             is_due = False
         if was_helping or is_due:
-            control[_ORDER] = order + 1
-            control[_SINCE_SWITCH] = 0.0
-            control[_RATE_TO_BEAT] = latest if is_on_trial else 0.0
+            control.order = order + 1
+            control.since_switch = 0
+            control.rate_to_beat = latest if is_on_trial else 0.0
             limits[order] = _TOLERATED_GROWTH * rate
         if was_helping:
             patience[order] = max(patience[order] / 4, _LEAST_PATIENCE)
-    return int(control[_ORDER])
+    return control.order
 
 
 @routine
-def _fails_trial(control: Floats, latest: float) -> bool:
-    """`_RATE_TO_BEAT` is 0 outside a trial, and passing sets it so."""
-    if control[_USUAL_RATE] < _PASSED * control[_RATE_TO_BEAT]:
-        control[_RATE_TO_BEAT] = 0.0
-    to_beat = control[_RATE_TO_BEAT]
-    return bool(to_beat > 0.0 and (latest > to_beat or control[_SINCE_SWITCH] > _TRIAL_LENGTH))
+def _fails_trial(control: _Control, latest: float) -> bool:
+    """`rate_to_beat` is 0 outside a trial, and passing sets it so."""
+    if control.usual_rate < _PASSED * control.rate_to_beat:
+        control.rate_to_beat = 0.0
+    to_beat = control.rate_to_beat
+    return bool(to_beat > 0.0 and (latest > to_beat or control.since_switch > _TRIAL_LENGTH))
 
 
 @kernel
-def _advance_time(control: Floats, now: float) -> None:
-    h = now - control[_TIME]
-    usual = control[_USUAL_SPACING]
-    control[_TIME] = now
+def _advance_time(control: _Control, now: float) -> None:
+    h = now - control.time
+    usual = control.usual_spacing
+    control.time = now
     if h > 0.0:
-        control[_SPACING] = h
-        control[_USUAL_SPACING] = usual + (h - usual) / 8 if usual else h
+        control.spacing = h
+        control.usual_spacing = usual + (h - usual) / 8 if usual else h

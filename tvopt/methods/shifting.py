@@ -9,58 +9,57 @@ import math
 
 import numpy as np
 
-from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions.arithmetic import clip, scale, squared_distance
 from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
+from tvopt.jit.record import Record
 from tvopt.packing import Array
-
-# The entries of a switch's record.
-(
-    _IS_ON,
-    _IS_WARM,  # whether the state is that of the sample before
-    _DUE,  # samples until the next trial
-    _IS_TRIED,  # whether this sample has had its trial
-    _TRIAL_DISTANCE,  # how far the steps went in it
-    _EVIDENCE,  # the fading mean of a shift's relative advantage
-) = range(6)
 
 _RATE_FOR = 1 / 6  # at which evidence for a shift counts
 _RATE_AGAINST = 1 / 3
 _LARGEST_ADVANTAGE = 0.5  # of one comparison
 _MARGIN = 0.02  # the evidence from which a shift is used
 _CLEAR = 0.1  # the evidence from which comparisons become rare
-_SHORT_WAIT = 2.0  # samples
-_LONG_WAIT = 8.0  # samples
+_SHORT_WAIT = 2  # samples
+_LONG_WAIT = 8  # samples
+
+
+class _Switch(Record):
+    is_on: bool
+    is_warm: bool  # whether the state is that of the sample before
+    due: int  # samples until the next trial
+    is_tried: bool  # whether this sample has had its trial
+    trial_distance: float  # how far the steps went in it
+    evidence: float  # the fading mean of a shift's relative advantage
 
 
 class ShiftSwitch:
     """Turns shifting on and off, by which start has lately been better. It outlives a trace."""
 
     def __init__(self) -> None:
-        self._record = View.holding(np.zeros(_EVIDENCE + 1))
+        self._switch = _Switch()
 
     def pause(self) -> None:
         """The next sample starts from the state as it is, since that was made for it."""
-        self._record.array[_IS_WARM] = 0.0
+        self._switch.is_warm = False
 
     def abandon_sample(self) -> None:
-        self._record.array[_IS_TRIED] = 0.0
+        self._switch.is_tried = False
 
     def choose(self, state: Vector, shifted: Vector, stage: Stage) -> Vector:
         """Traces the start of a sample's steps."""
         state.stored()
         shifted.stored()
         self._mark = stage.mark()
-        return apply(_choose, Out(len(state)), state, shifted, self._record)
+        return apply(_choose, Out(len(state)), state, shifted, self._switch)
 
     def try_other(self, start: Vector, end: Vector, weights: Vector, stage: Stage) -> None:
         """Traces, right after the steps, going back to `choose` if they were only a trial."""
-        stage.loop(self._mark, _repeat_if_trial, self._record, start, end, weights)
+        stage.loop(self._mark, _repeat_if_trial, self._switch, start, end, weights)
 
     def commit(self, start: Vector, end: Vector, weights: Vector, stage: Stage) -> None:
-        stage.emit(_compare, self._record, start, end, weights)
+        stage.emit(_compare, self._switch, start, end, weights)
 
     def shift_solution(self, point: Vector, sources: Array, stage: Stage) -> None:
         """Traces moving a solver's solution in place, to be its next start.
@@ -68,64 +67,66 @@ class ShiftSwitch:
         That takes no trials, since a solution shows which of the last two starts was nearer.
         """
         starts = np.zeros(len(point)), np.zeros(len(point))
-        stage.emit(_shift_solution, self._record, point, *starts, indices(sources))
+        stage.emit(_shift_solution, self._switch, point, *starts, indices(sources))
 
 
 @routine
-def _is_trial(record: Floats) -> bool:
-    return record[_IS_WARM] != 0.0 and record[_DUE] <= 0.0 and record[_IS_TRIED] == 0.0
+def _is_trial(switch: _Switch) -> bool:
+    return switch.is_warm and switch.due <= 0 and not switch.is_tried
 
 
 @routine
-def _weigh(record: Floats, unshifted: float, shifted: float) -> None:
+def _weigh(switch: _Switch, unshifted: float, shifted: float) -> None:
     if 0.0 < unshifted + shifted < math.inf:
         advantage = (unshifted - shifted) / (unshifted + shifted)
-        surprise = clip(advantage, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE) - record[_EVIDENCE]
-        record[_EVIDENCE] += surprise * (_RATE_AGAINST if advantage < 0.0 else _RATE_FOR)
-        record[_IS_ON] = record[_EVIDENCE] > _MARGIN
+        surprise = clip(advantage, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE) - switch.evidence
+        switch.evidence += surprise * (_RATE_AGAINST if advantage < 0.0 else _RATE_FOR)
+        switch.is_on = switch.evidence > _MARGIN
 
 
 @kernel
-def _choose(out: Floats, state: Floats, shifted: Floats, record: Floats) -> None:
-    shifts = record[_IS_WARM] != 0.0 and (record[_IS_ON] != 0.0) != _is_trial(record)
+def _choose(out: Floats, state: Floats, shifted: Floats, switch: _Switch) -> None:
+    shifts = switch.is_warm and switch.is_on != _is_trial(switch)
     scale(out, shifted if shifts else state, 1.0)
 
 
 @kernel
-def _repeat_if_trial(record: Floats, start: Floats, end: Floats, weights: Floats, jump: int) -> int:
-    if not _is_trial(record):
+def _repeat_if_trial(
+    switch: _Switch, start: Floats, end: Floats, weights: Floats, jump: int
+) -> int:
+    if not _is_trial(switch):
         return 0
-    record[_IS_TRIED] = 1.0
-    record[_TRIAL_DISTANCE] = math.sqrt(squared_distance(start, end, weights))
+    switch.is_tried = True
+    switch.trial_distance = math.sqrt(squared_distance(start, end, weights))
     return jump
 
 
 @kernel
-def _compare(record: Floats, start: Floats, end: Floats, weights: Floats) -> None:
-    if record[_IS_TRIED]:
+def _compare(switch: _Switch, start: Floats, end: Floats, weights: Floats) -> None:
+    if switch.is_tried:
         own = math.sqrt(squared_distance(start, end, weights))
-        tried = record[_TRIAL_DISTANCE]
-        if record[_IS_ON]:
-            _weigh(record, tried, own)
+        tried = switch.trial_distance
+        if switch.is_on:
+            _weigh(switch, tried, own)
         else:
-            _weigh(record, own, tried)
-        record[_DUE] = _LONG_WAIT if abs(record[_EVIDENCE]) > _CLEAR else _SHORT_WAIT
-    record[_DUE] -= 1.0
-    record[_IS_WARM] = 1.0
-    record[_IS_TRIED] = 0.0
+            _weigh(switch, own, tried)
+        switch.due = _LONG_WAIT if abs(switch.evidence) > _CLEAR else _SHORT_WAIT
+    switch.due -= 1
+    switch.is_warm = True
+    switch.is_tried = False
 
 
 @kernel
 def _shift_solution(
-    record: Floats, point: Floats, unshifted: Floats, shifted: Floats, sources: Indices
+    switch: _Switch, point: Floats, unshifted: Floats, shifted: Floats, sources: Indices
 ) -> None:
-    if record[_IS_WARM]:
-        _weigh(record, _mismatch(point, unshifted), _mismatch(point, shifted))
-    record[_IS_WARM] = 1.0
+    if switch.is_warm:
+        _weigh(switch, _mismatch(point, unshifted), _mismatch(point, shifted))
+    switch.is_warm = True
     for i in range(len(point)):
         unshifted[i] = point[i]
         shifted[i] = point[sources[i]]
-    if record[_IS_ON]:
+    if switch.is_on:
         scale(point, shifted, 1.0)
 
 

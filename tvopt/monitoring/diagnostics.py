@@ -1,21 +1,18 @@
 """All that monitors one running tracker. It lasts when the sample is compiled again."""
 
-import numpy as np
-
-from tvopt.engine.program import View
 from tvopt.guarantees.analysis import Analysis
 from tvopt.model.values import Values, WarnOnce
 from tvopt.monitoring.lagging import REMEDY, LagWarning
 from tvopt.monitoring.monitor import Monitor
 from tvopt.monitoring.sizes import Sizes
 from tvopt.monitoring.spells import Spells
-from tvopt.monitoring.statistics import STATS_SIZE
+from tvopt.monitoring.statistics import Statistics
 
 _RESOLUTION = 1e-7  # a relative step that says nothing of whether a solution exists
 
 
 class Diagnostics:
-    """The monitor, the spells and the lag warning, which share one array of statistics.
+    """The monitor, the spells and the lag warning, which share one record of statistics.
 
     A compiled sample traces the three parts into its program, and a driver calls the methods here.
     Without `intervenes` they only report, and the recursion stays as it is written.
@@ -24,7 +21,7 @@ class Diagnostics:
     def __init__(self, analysis: Analysis, intervenes: bool, lag_remedy: str = REMEDY) -> None:
         model, method = analysis.model, analysis.method
         resolution = max(_RESOLUTION, analysis.accuracy, method.tol or 0.0)
-        stats = View.holding(np.zeros(STATS_SIZE))
+        stats = Statistics()
         self._sizes = Sizes(model)
         self.warn_once = WarnOnce()
         self.monitor = Monitor(stats, self._sizes, method.iterations, resolution)

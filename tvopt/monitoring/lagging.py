@@ -1,26 +1,11 @@
 """The warning for a tracker that stays far from the optimum, given once."""
 
-import numpy as np
-
-from tvopt.engine.control import skip_if_at_most
-from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
 from tvopt.errors import warn
-from tvopt.jit.kernel import Floats, kernel
-from tvopt.monitoring.statistics import LAGGING_FROM, OPTIMALITY, STATUS, TAKEN
-from tvopt.packing import Array
+from tvopt.jit.kernel import kernel
+from tvopt.jit.record import Record
+from tvopt.monitoring.statistics import LAGGING_FROM, Statistics
 from tvopt.status import LAGGING, TRACKING
-
-# The entries of the warning's record.
-(
-    _IS_DUE,
-    _IS_GIVEN,
-    _HAS_STARTED,  # whether the tracker has finished catching up from its start
-    _SHARE,  # the fading mean of whether a sample lags
-    _MEAN,  # the same, weighted by its optimality
-    _SUM,  # of the optimality, over the present block of the start
-    _FORMER_SUM,  # over the block before
-) = range(7)
 
 _BLOCK = 16  # samples
 _CATCHING_UP = 0.75  # a block's optimality beside that of the block before
@@ -37,6 +22,16 @@ REMEDY = (
 )
 
 
+class _Lag(Record):
+    is_due: bool  # the warning
+    is_given: bool
+    has_started: bool  # whether the tracker has finished catching up from its start
+    share: float  # the fading mean of whether a sample lags
+    mean: float  # the same, weighted by its optimality
+    sum: float  # of the optimality, over the present block of the start
+    former_sum: float  # over the block before
+
+
 class LagWarning:
     """Warns once many recent samples have lagged, unless the tracker is still catching up.
 
@@ -44,46 +39,49 @@ class LagWarning:
         is_muted: Puts the warning off.
     """
 
-    def __init__(self, stats: View, remedy: str) -> None:
+    def __init__(self, stats: Statistics, remedy: str) -> None:
         self.is_muted = False
         self._stats = stats
         self._remedy = remedy
-        self._record = View.holding(np.zeros(_FORMER_SUM + 1))
+        self._lag = _Lag()
 
     def give_if_due(self, stage: Stage) -> None:
         """Traces the warning, which belongs ahead of a commit since it may be made an error."""
-        with stage.guarded(skip_if_at_most, self._record, 0.0):
-            stage.emit(self._give, self._stats)
+        with stage.when(_is_due, self._lag):
+            stage.emit(self._give)
 
     def commit(self, stage: Stage) -> None:
-        stage.emit(_follow, self._record, self._stats)
+        stage.emit(_follow, self._lag, self._stats)
 
-    def _give(self, stats: Array) -> None:
-        record = self._record.array
-        percent = 100 * record[_MEAN] / record[_SHARE]
-        record[_IS_DUE] = record[_SHARE] = record[_MEAN] = 0.0
+    def _give(self) -> None:
+        lag, stats = self._lag, self._stats
+        percent = 100 * lag.mean / lag.share
+        lag.is_due, lag.share, lag.mean = False, 0.0, 0.0
         if not self.is_muted:
-            record[_IS_GIVEN] = 1.0
-            message = _MESSAGE.format(
-                number=int(stats[TAKEN]), percent=percent, remedy=self._remedy
-            )
+            lag.is_given = True
+            message = _MESSAGE.format(number=stats.taken, percent=percent, remedy=self._remedy)
             warn(message)
 
 
 @kernel
-def _follow(record: Floats, stats: Floats) -> None:
-    if record[_IS_GIVEN] or stats[STATUS] < TRACKING:
+def _is_due(lag: _Lag) -> bool:
+    return lag.is_due
+
+
+@kernel
+def _follow(lag: _Lag, stats: Statistics) -> None:
+    if lag.is_given or stats.status < TRACKING:
         return
-    error = min(stats[OPTIMALITY], 1.0)
-    if not record[_HAS_STARTED]:
-        record[_SUM] += error
-        if 0.0 < _CATCHING_UP * record[_FORMER_SUM] < record[_SUM]:
-            record[_HAS_STARTED] = 1.0
-        elif int(stats[TAKEN]) % _BLOCK == 0:
-            record[_HAS_STARTED] = record[_SUM] < _BLOCK * LAGGING_FROM
-            record[_FORMER_SUM], record[_SUM] = record[_SUM], 0.0
+    error = min(stats.optimality, 1.0)
+    if not lag.has_started:
+        lag.sum += error
+        if 0.0 < _CATCHING_UP * lag.former_sum < lag.sum:
+            lag.has_started = True
+        elif stats.taken % _BLOCK == 0:
+            lag.has_started = lag.sum < _BLOCK * LAGGING_FROM
+            lag.former_sum, lag.sum = lag.sum, 0.0
         return
-    is_lagging = stats[STATUS] == LAGGING
-    record[_SHARE] += (is_lagging - record[_SHARE]) / _MEMORY
-    record[_MEAN] += (is_lagging * error - record[_MEAN]) / _MEMORY
-    record[_IS_DUE] = record[_SHARE] > _LEAST_SHARE and record[_MEAN] > LAGGING_FROM
+    is_lagging = stats.status == LAGGING
+    lag.share += (is_lagging - lag.share) / _MEMORY
+    lag.mean += (is_lagging * error - lag.mean) / _MEMORY
+    lag.is_due = lag.share > _LEAST_SHARE and lag.mean > LAGGING_FROM

@@ -14,15 +14,21 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import scale, squared_distance
 from tvopt.jit.kernel import Floats, Grid, kernel
+from tvopt.jit.record import Record
 
-# The entries of `progress`.
-PASSES, FIRST_LENGTH, _LATE_LENGTH, KEPT_SHARE = range(4)
 # The rows of a path: where the first pass ended, and where the last two blocks began.
 _ORIGIN, _EARLY, _LATE = range(3)
 
 STEPS = 12  # that a lookahead takes
 _ARRIVED = 0.01  # a step that counts as none, beside the first pass's last one
 _LONGEST_TAIL = 250.0  # blocks
+
+
+class Progress(Record):
+    passes: int  # the further ones so far
+    first_length: float  # of the first pass's last step
+    late_length: float  # the same, as the last block began
+    kept_share: float  # of its length, by a step over that block
 
 
 class Extrapolation(NamedTuple):
@@ -36,10 +42,6 @@ class Lookahead:
     """Repeats a pass in three blocks, and extrapolates from them to the limit.
 
     Make it just before the pass is traced, and start that from its `state` and `shadow`.
-
-    Attributes:
-        progress: The further passes so far, and the share of its length that a step kept over the
-            last block of them.
     """
 
     def __init__(self, state: Vector, shadow: Vector, iterations: int, stage: Stage) -> None:
@@ -47,7 +49,7 @@ class Lookahead:
         self._block = max(1, STEPS // (3 * iterations))
         self._passes = 2 if iterations >= STEPS else 3 * self._block
         self.state, self.shadow = (self._scratch(len(each)) for each in (state, shadow))
-        self.progress = self._scratch(KEPT_SHARE + 1)
+        self.progress = Progress()
         stage.emit(_enter, self.progress, self.state, self.shadow, state, shadow)
         self._mark = stage.mark()
 
@@ -81,16 +83,16 @@ class Lookahead:
 
 @kernel
 def _enter(
-    progress: Floats, start: Floats, start_shadow: Floats, state: Floats, shadow: Floats
+    progress: Progress, start: Floats, start_shadow: Floats, state: Floats, shadow: Floats
 ) -> None:
-    progress[PASSES] = 0.0
+    progress.passes = 0
     scale(start, state, 1.0)
     scale(start_shadow, shadow, 1.0)
 
 
 @kernel
 def _repeat(
-    progress: Floats,
+    progress: Progress,
     start: Floats,
     start_shadow: Floats,
     states: Grid,
@@ -103,22 +105,22 @@ def _repeat(
     passes: int,
     jump: int,
 ) -> int:
-    left = passes - int(progress[PASSES])
+    left = passes - progress.passes
     if left == passes:
-        progress[FIRST_LENGTH] = length
+        progress.first_length = length
         scale(states[_ORIGIN], state, 1.0)
         scale(decisions[_ORIGIN], x, 1.0)
     if left == 2 * block:
         scale(states[_EARLY], state, 1.0)
     if left == block:
-        progress[_LATE_LENGTH] = length
+        progress.late_length = length
         scale(states[_LATE], state, 1.0)
         scale(decisions[_LATE], x, 1.0)
-    is_moving = _ARRIVED * progress[FIRST_LENGTH] < length < math.inf
+    is_moving = _ARRIVED * progress.first_length < length < math.inf
     if not (left and is_moving):
-        progress[KEPT_SHARE] = length / progress[_LATE_LENGTH] if is_moving else 0.0
+        progress.kept_share = length / progress.late_length if is_moving else 0.0
         return 0
-    progress[PASSES] += 1.0
+    progress.passes += 1
     scale(start, state, 1.0)
     scale(start_shadow, shadow, 1.0)
     return jump
@@ -133,11 +135,11 @@ def _extrapolate(
     state: Floats,
     x: Floats,
     weights: Floats,
-    progress: Floats,
+    progress: Progress,
 ) -> None:
     """Aitken's rule: blocks that shrink by q have q/(1 − q) times the last one still to go."""
     tail = 0.0
-    if progress[KEPT_SHARE]:
+    if progress.kept_share:
         second_difference = 0.0
         for i in range(len(state)):
             second_difference += (

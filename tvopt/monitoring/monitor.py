@@ -12,29 +12,14 @@ from tvopt.engine.control import jump
 from tvopt.engine.program import Instruction, View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
-from tvopt.functions.arithmetic import clip, fill, squared_distance
+from tvopt.functions.arithmetic import clip, squared_distance
 from tvopt.jit.kernel import Floats, Indices, kernel, routine
-from tvopt.monitoring.lookahead import FIRST_LENGTH, KEPT_SHARE, PASSES, Lookahead
+from tvopt.monitoring.lookahead import Lookahead, Progress
 from tvopt.monitoring.schedule import is_due, note_lookahead, note_sample, patience_for
 from tvopt.monitoring.sizes import Sizes, relative_distance, remember_sizes
 from tvopt.monitoring.statistics import (
-    AGE,
-    CONSTRAINTS_NEED_CHECKS,
-    GAIN,
-    HARMLESS_LENGTH,
-    HAS_LOOKED,
     LAGGING_FROM,
-    LENGTH,
-    MAY_FAIL,
-    MEAN_SQUARE,
-    NEEDS_CHECK,
-    OPTIMALITY,
-    SOLVER_STATUS,
-    SQUARE,
-    STALLED_LENGTH,
-    STATUS,
-    TAKEN,
-    UNCHECKED_FOR,
+    Statistics,
     has_no_solution,
     is_at_rest,
     state_size,
@@ -56,13 +41,16 @@ class Monitor:
     `resolution` is the relative step below which a method is taken to have converged.
     """
 
-    def __init__(self, stats: View, sizes: Sizes, iterations: int, resolution: float) -> None:
+    def __init__(self, stats: Statistics, sizes: Sizes, iterations: int, resolution: float) -> None:
         self._stats = stats
         self._sizes = sizes
         self._iterations = iterations
         self._resolution = resolution
         self._patience = patience_for(iterations)
-        self.columns = {"step_status": self._entry(STATUS), "optimality": self._entry(OPTIMALITY)}
+        self.columns = {
+            "step_status": View.field(stats, "status"),
+            "optimality": View.field(stats, "optimality"),
+        }
 
     def assess(
         self,
@@ -81,7 +69,7 @@ class Monitor:
         for each in ends:
             each.stored()
         with stage.guarded(_skip_unless_due, stats, progress, *step, weights, self._patience):
-            state, x = lookahead.follow(*ends, self._entry(LENGTH), weights)
+            state, x = lookahead.follow(*ends, View.field(stats, "length"), weights)
             distance = apply(relative_distance, Out(1), *x, *self._sizes.operands)
             limits = self._resolution, self._patience
             stage.emit(_calibrate, stats, progress, distance, *state, weights, *limits)
@@ -98,28 +86,25 @@ class Monitor:
 
     def forget_scale(self) -> None:
         """Forgets the sizes and the gain, for a state in another norm or in another place."""
-        self._stats.array[MEAN_SQUARE : GAIN + 1] = 0.0
+        self._stats.forget_norm()
 
     def report_bound(self, out: View, bound: View) -> Instruction:
         """What copies an error bound to `out`, or NaN if the last sample had no solution."""
         return Instruction(_bound_if_solvable, out, bound, self._stats)
 
     def abandon_sample(self) -> None:
-        self._stats.array[SOLVER_STATUS : HAS_LOOKED + 1] = 0.0
-
-    def _entry(self, index: int) -> View:
-        return View(self._stats.memory, index, (1,))
+        self._stats.forget_sample()
 
 
 @kernel
-def _bound_if_solvable(out: Floats, bound: float, stats: Floats) -> None:
-    out[0] = math.nan if has_no_solution(stats[STATUS]) else bound
+def _bound_if_solvable(out: Floats, bound: float, stats: Statistics) -> None:
+    out[0] = math.nan if has_no_solution(stats.status) else bound
 
 
 @kernel
 def _skip_unless_due(
-    stats: Floats,
-    progress: Floats,
+    stats: Statistics,
+    progress: Progress,
     before: Floats,
     after: Floats,
     weights: Floats,
@@ -131,13 +116,13 @@ def _skip_unless_due(
     for i in range(len(after)):
         moved += weights[i] * (after[i] - before[i]) ** 2
         square += weights[i] * after[i] ** 2
-    stats[LENGTH] = math.sqrt(moved)
-    if progress[PASSES]:
+    stats.length = math.sqrt(moved)
+    if progress.passes:
         return 0
-    stats[SQUARE] = square
-    if stats[NEEDS_CHECK] and not stats[SOLVER_STATUS]:
+    stats.square = square
+    if stats.needs_check and not stats.solver_status:
         return 0
-    if stats[HAS_LOOKED] or has_no_solution(stats[SOLVER_STATUS]):
+    if stats.has_looked or has_no_solution(stats.solver_status):
         return length
     if is_at_rest(stats) or not square < math.inf:
         return length
@@ -146,8 +131,8 @@ def _skip_unless_due(
 
 @kernel
 def _calibrate(
-    stats: Floats,
-    progress: Floats,
+    stats: Statistics,
+    progress: Progress,
     decision_distance: float,
     origin: Floats,
     limit: Floats,
@@ -156,58 +141,61 @@ def _calibrate(
     patience: int,
 ) -> None:
     size = state_size(stats)
-    first = progress[FIRST_LENGTH]
-    stats[HAS_LOOKED] = 1.0
+    first = progress.first_length
+    stats.has_looked = True
     remaining = math.sqrt(squared_distance(origin, limit, weights))
     distance = max(decision_distance, _STATE_SHARE * remaining / max(size, remaining))
     gain = max(distance * size / first, _LEAST_GAIN)
     if not gain < math.inf:
         return
     # A lookahead misses slow parts of the error more often than it invents them.
-    stats[GAIN] = math.sqrt(gain * clip(stats[GAIN], gain, 4.0 * gain))
+    stats.gain = math.sqrt(gain * clip(stats.gain, gain, 4.0 * gain))
     note_lookahead(stats, first, patience)
 
-    least = max(resolution * size, 2.0 * stats[HARMLESS_LENGTH])
-    has_stalled = progress[KEPT_SHARE] > _STALLED and stats[LENGTH] > least
-    if has_stalled and stats[MAY_FAIL] and stats[TAKEN]:
-        stats[NEEDS_CHECK] = 1.0
-        stats[STALLED_LENGTH] = stats[LENGTH]
+    least = max(resolution * size, 2.0 * stats.harmless_length)
+    has_stalled = progress.kept_share > _STALLED and stats.length > least
+    if has_stalled and stats.may_fail and stats.taken:
+        stats.needs_check = True
+        stats.stalled_length = stats.length
 
 
 @kernel
 def _commit(
-    stats: Floats, squares: Floats, starts: Indices, x: Floats, is_mistuned: float, iterations: int
+    stats: Statistics,
+    squares: Floats,
+    starts: Indices,
+    x: Floats,
+    is_mistuned: float,
+    iterations: int,
 ) -> None:
-    if has_no_solution(stats[SOLVER_STATUS]):
-        stats[STATUS] = stats[SOLVER_STATUS]
-        stats[OPTIMALITY] = math.inf
+    if has_no_solution(stats.solver_status):
+        stats.status = stats.solver_status
+        stats.optimality = math.inf
     else:
-        length = stats[LENGTH]
-        gain = max(stats[GAIN], 1.0) if is_mistuned or not stats[GAIN] else stats[GAIN]
-        stats[OPTIMALITY] = gain * length / state_size(stats) if length else 0.0
-        stats[STATUS] = TRACKING if stats[OPTIMALITY] < LAGGING_FROM else LAGGING
+        length = stats.length
+        gain = max(stats.gain, 1.0) if is_mistuned or not stats.gain else stats.gain
+        stats.optimality = gain * length / state_size(stats) if length else 0.0
+        stats.status = TRACKING if stats.optimality < LAGGING_FROM else LAGGING
         _remember(stats, squares, starts, x)
         note_sample(stats)
-    stats[TAKEN] += 1.0
-    stats[UNCHECKED_FOR] = stats[UNCHECKED_FOR] + iterations if _may_hide_spell(stats) else 0.0
-    fill(stats[SOLVER_STATUS : HAS_LOOKED + 1], 0.0)
-    stats[NEEDS_CHECK] = (
-        stats[CONSTRAINTS_NEED_CHECKS] and stats[UNCHECKED_FOR] >= _LONGEST_UNCHECKED
-    )
+    stats.taken += 1
+    stats.unchecked_for = stats.unchecked_for + iterations if _may_hide_spell(stats) else 0
+    stats.solver_status, stats.has_looked = 0, False
+    stats.needs_check = stats.constraints_need_checks and stats.unchecked_for >= _LONGEST_UNCHECKED
 
 
 @routine
-def _remember(stats: Floats, squares: Floats, starts: Indices, x: Floats) -> None:
-    if int(stats[AGE]) % _SIZING == 0:
-        remember_sizes(squares, starts, x, _SIZING / min(stats[AGE] + _SIZING, _MEMORY))
-    stats[AGE] += 1.0
-    stats[MEAN_SQUARE] += (stats[SQUARE] - stats[MEAN_SQUARE]) / min(stats[AGE], _MEMORY)
-    stats[HARMLESS_LENGTH] *= 1.0 - 1.0 / _MEMORY
+def _remember(stats: Statistics, squares: Floats, starts: Indices, x: Floats) -> None:
+    if stats.age % _SIZING == 0:
+        remember_sizes(squares, starts, x, _SIZING / min(stats.age + _SIZING, _MEMORY))
+    stats.age += 1
+    stats.mean_square += (stats.square - stats.mean_square) / min(stats.age, _MEMORY)
+    stats.harmless_length *= 1.0 - 1.0 / _MEMORY
 
 
 @routine
-def _may_hide_spell(stats: Floats) -> bool:
+def _may_hide_spell(stats: Statistics) -> bool:
     """Past the start, a lag that noise takes just below the threshold has not ended."""
-    has_lagged = stats[UNCHECKED_FOR] > 0.0 and stats[TAKEN] > _START
+    has_lagged = stats.unchecked_for > 0 and stats.taken > _START
     least = 0.5 * LAGGING_FROM if has_lagged else LAGGING_FROM
-    return stats[OPTIMALITY] >= least and not stats[SOLVER_STATUS]
+    return stats.optimality >= least and not stats.solver_status

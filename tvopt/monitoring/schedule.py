@@ -6,26 +6,8 @@
 import math
 
 from tvopt.functions.arithmetic import clip
-from tvopt.jit.kernel import Floats, routine
-from tvopt.monitoring.statistics import (
-    AGE,
-    EXTRA_LOOKS,
-    GROWN_FOR,
-    LAGGED_FOR,
-    LAGGING_FROM,
-    LENGTH,
-    LOOKED_AGE,
-    LOOKED_LENGTH,
-    LOOKED_SQUARE,
-    MAY_FAIL,
-    OPTIMALITY,
-    ROUNDING,
-    SQUARE,
-    STATUS,
-    USUAL_LENGTH,
-    is_at_rest,
-    state_size,
-)
+from tvopt.jit.kernel import routine
+from tvopt.monitoring.statistics import LAGGING_FROM, ROUNDING, Statistics, is_at_rest, state_size
 from tvopt.status import LAGGING, TRACKING
 
 # Samples between two lookaheads.
@@ -56,60 +38,60 @@ def patience_for(iterations: int) -> int:
 
 
 @routine
-def is_due(stats: Floats, patience: int) -> bool:
+def is_due(stats: Statistics, patience: int) -> bool:
     if _is_urgent(stats, patience):
-        stats[EXTRA_LOOKS] = min(stats[EXTRA_LOOKS] + 1.0, _MOST_FOR_GROWTH + 1.0)
+        stats.extra_looks = min(stats.extra_looks + 1.0, _MOST_FOR_GROWTH + 1.0)
         return True
-    return stats[AGE] >= stats[LOOKED_AGE] + _wait(stats[LOOKED_AGE], stats[OPTIMALITY])
+    return stats.age >= stats.looked_age + _wait(stats.looked_age, stats.optimality)
 
 
 @routine
-def note_lookahead(stats: Floats, length: float, patience: int) -> None:
-    stats[LOOKED_LENGTH] = length
-    stats[LOOKED_AGE] = stats[AGE]
-    stats[LOOKED_SQUARE] = state_size(stats) ** 2
-    if stats[GROWN_FOR] + 1.0 >= _MOST_PATIENCE * patience:  # so that further growth stands out
-        stats[USUAL_LENGTH] = length
+def note_lookahead(stats: Statistics, length: float, patience: int) -> None:
+    stats.looked_length = length
+    stats.looked_age = stats.age
+    stats.looked_square = state_size(stats) ** 2
+    if stats.grown_for + 1 >= _MOST_PATIENCE * patience:  # so that further growth stands out
+        stats.usual_length = length
 
 
 @routine
-def note_sample(stats: Floats) -> None:
-    usual = stats[USUAL_LENGTH]
-    stats[GROWN_FOR] = stats[GROWN_FOR] + 1.0 if usual and _has_grown(stats) else 0.0
-    stats[LAGGED_FOR] = stats[LAGGED_FOR] + 1.0 if stats[STATUS] == LAGGING else 0.0
-    stats[EXTRA_LOOKS] = max(stats[EXTRA_LOOKS] - _EXTRA_DECAY, 0.0)
-    if usual and int(stats[AGE]) % _UPDATING:
+def note_sample(stats: Statistics) -> None:
+    usual = stats.usual_length
+    stats.grown_for = stats.grown_for + 1 if usual and _has_grown(stats) else 0
+    stats.lagged_for = stats.lagged_for + 1 if stats.status == LAGGING else 0
+    stats.extra_looks = max(stats.extra_looks - _EXTRA_DECAY, 0.0)
+    if usual and stats.age % _UPDATING:
         return
     # A geometric mean, since lengths range over many orders of magnitude.
-    length = max(stats[LENGTH], ROUNDING * state_size(stats))
-    is_settling = length < (usual if stats[AGE] < _EARLY_AGE else usual / 100)
+    length = max(stats.length, ROUNDING * state_size(stats))
+    is_settling = length < (usual if stats.age < _EARLY_AGE else usual / 100)
     rate = _UPDATING * (_QUICKLY if is_settling else _SLOWLY)
-    stats[USUAL_LENGTH] = usual * (length / usual) ** rate if usual else length
+    stats.usual_length = usual * (length / usual) ** rate if usual else length
 
 
 @routine
-def _has_grown(stats: Floats) -> bool:
-    return stats[LENGTH] > _GROWN * stats[USUAL_LENGTH] and not is_at_rest(stats)
+def _has_grown(stats: Statistics) -> bool:
+    return stats.length > _GROWN * stats.usual_length and not is_at_rest(stats)
 
 
 @routine
-def _winds_up(stats: Floats) -> bool:
+def _winds_up(stats: Statistics) -> bool:
     """Whether the state keeps growing, beside which steady steps would come to look short."""
-    is_settled = stats[AGE] > _FIRST_WAIT
-    return stats[MAY_FAIL] != 0.0 and is_settled and stats[SQUARE] > 2.0 * stats[LOOKED_SQUARE]
+    is_settled = stats.age > _FIRST_WAIT
+    return stats.may_fail and is_settled and stats.square > 2.0 * stats.looked_square
 
 
 @routine
-def _is_urgent(stats: Floats, patience: int) -> bool:
-    if stats[LENGTH] > _JUMPED * stats[LOOKED_LENGTH] or _winds_up(stats):
+def _is_urgent(stats: Statistics, patience: int) -> bool:
+    if stats.length > _JUMPED * stats.looked_length or _winds_up(stats):
         return True
-    if _has_grown(stats) and (stats[MAY_FAIL] or stats[STATUS] != TRACKING):
-        samples = int(stats[GROWN_FOR]) + 1
+    if _has_grown(stats) and (stats.may_fail or stats.status != TRACKING):
+        samples = stats.grown_for + 1
         if samples in (_MORE_PATIENCE * patience, _MOST_PATIENCE * patience):
             return True
         if samples == patience:
-            return stats[EXTRA_LOOKS] <= _MOST_FOR_GROWTH
-    return stats[LAGGED_FOR] == patience and stats[EXTRA_LOOKS] < _MOST_FOR_LAG
+            return stats.extra_looks <= _MOST_FOR_GROWTH
+    return stats.lagged_for == patience and stats.extra_looks < _MOST_FOR_LAG
 
 
 @routine

@@ -13,21 +13,11 @@ from tvopt import functions as fn
 from tvopt.engine.program import Program, View
 from tvopt.engine.vector import Vector
 from tvopt.errors import warn
-from tvopt.jit.kernel import Floats, kernel
+from tvopt.jit.kernel import kernel
 from tvopt.methods.states import Point
 from tvopt.model.model import Model
 from tvopt.model.values import MovingValues, Values, WarnOnce
-from tvopt.monitoring.statistics import (
-    CONSTRAINTS_NEED_CHECKS,
-    HARMLESS_LENGTH,
-    MAY_FAIL,
-    NEEDS_CHECK,
-    SOLVER_STATUS,
-    STALLED_LENGTH,
-    STATUS,
-    TAKEN,
-    has_no_solution,
-)
+from tvopt.monitoring.statistics import Statistics, has_no_solution
 from tvopt.oracles.smooth import Hessian
 from tvopt.solver.solve import Solver
 from tvopt.status import INFEASIBLE, STATUSES, TRACKING, UNBOUNDED
@@ -80,20 +70,22 @@ class Spells:
         is_muted: Whether the warnings are left to a reference.
     """
 
-    def __init__(self, stats: View, model: Model, warn_once: WarnOnce, intervenes: bool) -> None:
+    def __init__(
+        self, stats: Statistics, model: Model, warn_once: WarnOnce, intervenes: bool
+    ) -> None:
         self.intervenes = intervenes
         self.is_muted = False
         self._stats = stats
         self._warn_once = warn_once
         self._terms = model.terms.where(lambda term: term.function not in _ALWAYS_SOLVABLE)
         self._is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
-        stats.array[MAY_FAIL] = bool(self._terms)
+        stats.may_fail = bool(self._terms)
         self._symptom = ""
         self._held: Point | None = None
 
     @property
     def is_under_way(self) -> bool:
-        return int(self._stats.array[STATUS]) in _ADVICE
+        return int(self._stats.status) in _ADVICE
 
     @property
     def are_cheap_to_check(self) -> bool:
@@ -104,31 +96,31 @@ class Spells:
         """Asks for a check, after a step has met an empty set or a system with no solution."""
         if symptom not in self._warn_once.given:
             self._symptom = symptom
-            self._stats.array[NEEDS_CHECK] = 1.0
+            self._stats.needs_check = True
 
     def trace_check(self, check: Callable[[], None], values: Values) -> None:
         """Traces a call of `check` for the samples that need one. It is to call `decide`."""
         stage = values.tape.iteration
         constraints = self._terms.where(lambda t: t.function.is_set)
         need_checks = self._is_small and values.moves(constraints.arrays)
-        self._stats.array[CONSTRAINTS_NEED_CHECKS] = need_checks
+        self._stats.constraints_need_checks = need_checks
         with stage.guarded(_skip_unless_check_is_due, self._stats):
             stage.emit(check)
 
     def decide(self, solve: Callable[[], int]) -> int:
         """Records the status that `solve` gives the present sample, and returns it."""
-        stats = self._stats.array
+        stats = self._stats
         symptom, self._symptom = self._symptom, ""
         status = solve()
         if status not in _ADVICE:
-            stats[HARMLESS_LENGTH] = max(stats[HARMLESS_LENGTH], stats[STALLED_LENGTH])
-            stats[STALLED_LENGTH] = 0.0
+            stats.harmless_length = max(stats.harmless_length, stats.stalled_length)
+            stats.stalled_length = 0.0
             if symptom:  # too slight for the solver, or it could not tell
                 self._warn_once(symptom)
         elif not self.is_under_way:
             self._held = None
-            self._warn(status, int(stats[TAKEN]) + 1)
-        stats[SOLVER_STATUS] = status if status in _ADVICE else TRACKING
+            self._warn(status, stats.taken + 1)
+        stats.solver_status = status if status in _ADVICE else TRACKING
         return status
 
     def hold(self, status: int, now: Point) -> Point:
@@ -150,6 +142,6 @@ def warn_of_spell(number: int, status: int, advice: str) -> None:
 
 
 @kernel
-def _skip_unless_check_is_due(stats: Floats, length: int) -> int:
-    is_due = stats[NEEDS_CHECK] != 0.0 or has_no_solution(stats[STATUS])
-    return 0 if is_due and not stats[SOLVER_STATUS] else length
+def _skip_unless_check_is_due(stats: Statistics, length: int) -> int:
+    is_due = stats.needs_check or has_no_solution(stats.status)
+    return 0 if is_due and not stats.solver_status else length

@@ -2,43 +2,52 @@
 
 import math
 
-from tvopt.jit.kernel import Floats, routine
+from tvopt.jit.kernel import routine
+from tvopt.jit.record import Record
 from tvopt.status import INFEASIBLE, UNBOUNDED
-
-(
-    # Of the last sample.
-    STATUS,
-    OPTIMALITY,
-    TAKEN,
-    # Of the present one.
-    SOLVER_STATUS,  # from the exact solver, or 0 if that has not been asked
-    NEEDS_CHECK,  # by the exact solver
-    HAS_LOOKED,
-    LENGTH,  # of the last step of the last pass
-    SQUARE,  # the squared norm of the state
-    # Since the norm last changed.
-    MEAN_SQUARE,
-    AGE,  # in samples
-    USUAL_LENGTH,
-    LOOKED_AGE,  # at the last lookahead
-    LOOKED_LENGTH,
-    LOOKED_SQUARE,
-    STALLED_LENGTH,  # at the end of a lookahead whose steps did not shorten
-    HARMLESS_LENGTH,  # the same, where the sample had a solution
-    GAIN,  # the optimality over the relative length of a step
-    # For the schedule.
-    EXTRA_LOOKS,  # lookaheads that came ahead of their time, and are not yet made up for
-    GROWN_FOR,  # samples in a row
-    LAGGED_FOR,
-    UNCHECKED_FOR,  # lagging steps in a row
-    # Of the model.
-    MAY_FAIL,  # whether a sample can have no solution
-    CONSTRAINTS_NEED_CHECKS,  # whether they move, and the model is small enough to check often
-) = range(23)
-STATS_SIZE = CONSTRAINTS_NEED_CHECKS + 1
 
 LAGGING_FROM = 0.03  # of the optimality
 ROUNDING = 1e-13
+
+
+class Statistics(Record):
+    # Of the last sample.
+    status: float
+    optimality: float
+    taken: int
+    # Of the present one.
+    solver_status: int  # from the exact solver, or 0 if that has not been asked
+    needs_check: bool  # by the exact solver
+    has_looked: bool
+    length: float  # of the last step of the last pass
+    square: float  # the squared norm of the state
+    # Since the norm last changed.
+    mean_square: float
+    age: int  # in samples
+    usual_length: float
+    looked_age: int  # at the last lookahead
+    looked_length: float
+    looked_square: float
+    stalled_length: float  # at the end of a lookahead whose steps did not shorten
+    harmless_length: float  # the same, where the sample had a solution
+    gain: float  # the optimality over the relative length of a step
+    # For the schedule.
+    extra_looks: float  # lookaheads that came ahead of their time, and are not yet made up for
+    grown_for: int  # samples in a row
+    lagged_for: int
+    unchecked_for: int  # lagging steps in a row
+    # Of the model.
+    may_fail: bool  # whether a sample can have no solution
+    constraints_need_checks: bool  # whether they move, and the model is small enough to check often
+
+    def forget_norm(self) -> None:
+        self.age = self.looked_age = 0
+        self.mean_square = self.looked_square = self.gain = 0.0
+        self.usual_length = self.looked_length = self.stalled_length = self.harmless_length = 0.0
+
+    def forget_sample(self) -> None:
+        self.solver_status = 0
+        self.needs_check = self.has_looked = False
 
 
 @routine
@@ -47,10 +56,10 @@ def has_no_solution(status: float) -> bool:
 
 
 @routine
-def state_size(stats: Floats) -> float:
-    return math.sqrt(max(stats[SQUARE], stats[MEAN_SQUARE]))
+def state_size(stats: Statistics) -> float:
+    return math.sqrt(max(stats.square, stats.mean_square))
 
 
 @routine
-def is_at_rest(stats: Floats) -> bool:
-    return stats[LENGTH] ** 2 <= ROUNDING**2 * max(stats[SQUARE], stats[MEAN_SQUARE])
+def is_at_rest(stats: Statistics) -> bool:
+    return stats.length**2 <= ROUNDING**2 * max(stats.square, stats.mean_square)
