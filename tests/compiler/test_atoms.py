@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tvopt
-from tests.compiler.agreement import assert_agrees, moving, noise
+from tests.compiler.agreement import assert_agrees, moving, noise, positive
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
@@ -102,7 +102,8 @@ NONLINEAR = {
     "huber": ((4,), lambda y: cp.huber(y, moving(around=0.4, size=0.2, nonneg=True))),
     "inv_pos": of_vector("inv_pos"),
     "inv_prod": of_vector("inv_prod"),
-    "kl_div": of_pair("kl_div"),
+    "kl_div of two variables": of_pair("kl_div"),
+    "kl_div with one side known": of_vector("kl_div", positive(4)),
     "lambda_max": of_square("lambda_max"),
     "lambda_min": of_square("lambda_min"),
     "lambda_sum_largest": of_square("lambda_sum_largest", 2),
@@ -144,13 +145,15 @@ NONLINEAR = {
         (4,),
         lambda y: cp.quad_over_lin(y, moving(around=2.0, pos=True)),
     ),
-    "quad_over_lin with a variable below": ((4,), lambda y: cp.quad_over_lin(y[1:], y[0] + 1)),
+    "quad_over_lin with no variable above": ((4,), lambda y: cp.quad_over_lin(moving(3), y[0])),
+    "quad_over_lin of two variables": ((4,), lambda y: cp.quad_over_lin(y[1:], y[0] + 1)),
     "quantum_cond_entr": of_square("quantum_cond_entr", (2, 1), order=2, quad_approx=(3, 2)),
     "quantum_rel_entr": (
         (2, 2),
         lambda Y: cp.quantum_rel_entr(cp.symmetric_wrap(Y + Y.T), np.eye(2) + 0.2, (3, 2)),
     ),
-    "rel_entr": of_pair("rel_entr"),
+    "rel_entr of two variables": of_pair("rel_entr"),
+    "rel_entr with one side known": ((4,), lambda y: cp.rel_entr(positive(4), y)),
     "scalene": of_vector("scalene", 2, 0.5),
     "sigma_max": of_matrix("sigma_max"),
     "sqrt": of_vector("sqrt"),

@@ -154,7 +154,7 @@ def test_the_edge_of_a_domain_lends_no_multiplier_to_a_slack_bound():
 @pytest.mark.parametrize("method", ["admm", "douglas_rachford"])
 def test_every_cone_beside_a_term_that_keeps_its_prox(method):
     x = cp.Variable(4)
-    cost = cp.norm1(x) + cp.lambda_max(cp.diag(x) + definite(4)) + cp.sum(cp.exp(A @ x))
+    cost = cp.norm1(x) + cp.lambda_max(cp.diag(x) + definite(4)) + cp.exp(cp.sum(cp.exp(A @ x)) / 9)
     constraints = [cp.pnorm(x, 2.5, approx=False) <= 1, cp.inv_pos(x[0]) <= 3, cp.sum(x) == 0.5]
     tracker = assert_agrees(cp.Minimize(cost + near(x)), constraints, method=method)
     found = {term.function for term in tracker._driver.model.terms}

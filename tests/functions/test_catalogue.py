@@ -16,7 +16,12 @@ def unpacked(u):
     return cp.multiply(weights, u[np.maximum(position, position.T)])
 
 
+def convex_power(u, p):
+    return cp.power(u, p, approx=False) * (-1 if 0 < p < 1 else 1)
+
+
 ANY = (1, 2, 3, 9, 40)
+ABOVE_ONE = (1.5, 1.5, 1.2, 2.0, 3.0, 4.5)
 # The name, CVXPY's form, the sizes of the groups and their data.
 MODELS = {
     "SQUARE": (lambda u, _: cp.square(u), None, None),
@@ -24,6 +29,10 @@ MODELS = {
     "LOGISTIC": (lambda u, _: cp.logistic(u), None, None),
     "NEG_LOG": (lambda u, _: -cp.log(u), None, None),
     "NEG_ENTR": (lambda u, _: -cp.entr(u), None, None),
+    "EXP": (lambda u, _: cp.exp(u), None, None),
+    "POWER": (convex_power, None, (1.5, 3.0, 0.5, 0.2, -1.0, -2.5)),
+    "ABS_POWER": (lambda u, p: convex_power(cp.abs(u), p), None, ABOVE_ONE),
+    "POS_POWER": (lambda u, p: convex_power(cp.pos(u), p), None, ABOVE_ONE),
     "HINGE": (lambda u, _: cp.pos(u), None, None),
     "NONPOS": (lambda u, _: u <= 0, None, None),
     "ZERO": (lambda u, _: u == 0, None, None),
@@ -37,6 +46,7 @@ MODELS = {
         (1, 4, 4, 6, 12, 16),
         (1, 1, 4, 2, 4, 4),
     ),
+    "NEG_LOG_DET": (lambda u, _: -cp.log_det(unpacked(u)), (1, 3, 3, 6, 15), None),
     "BALL1": (lambda u, radius: cp.norm1(u) <= radius, ANY, (0.1, 30.0, 1.0, 2.0, 5.0)),
     "BALL2": (lambda u, radius: cp.norm2(u) <= radius, ANY, (0.1, 30.0, 1.0, 2.0, 5.0)),
     "SOC": (lambda u, _: cp.SOC(u[0], u[1:]), (2, 2, 2, 2, 2, 3, 3, 9), None),
@@ -146,12 +156,31 @@ def test_smoothness_is_the_largest_curvature(name):
 
 
 @pytest.mark.parametrize("name", PENALTIES)
+def test_the_degree_says_how_the_value_scales(name):
+    function, groups, steps, data = draw(name)
+    scaled = 3 * np.array(data) if function.data == ("threshold",) else data
+    is_power = function.data == ("exponent",)
+    degrees = np.array(data) if is_power else function.degree
+    if degrees is None:
+        assert name in ("LOGISTIC", "LOG_SUM_EXP", "EXP", "NEG_ENTR")
+        return
+    constants = []
+    for points in (prox(function, groups, each, data) for each in (steps, steps / 2)):
+        larger = value(function, [3 * u for u in points], scaled)
+        constants.append(larger - 3.0**degrees * value(function, points, data))
+    np.testing.assert_allclose(*constants, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", PENALTIES)
 def test_a_step_of_zero_only_projects_on_the_domain(name):
     function, groups, _, data = draw(name)
     groups[0] = 0 * groups[0]
-    floor = 0 if name in ("NEG_LOG", "NEG_ENTR") else -np.inf
+    if name == "NEG_LOG_DET":
+        nearest = np.hstack(prox(catalogue.PSD, groups))
+    else:
+        nearest = np.maximum(np.hstack(groups), 0 if function.on_half_line else -np.inf)
     result = np.hstack(prox(function, groups, 0.0, data))
-    np.testing.assert_allclose(result, np.maximum(np.hstack(groups), floor), atol=1e-14)
+    np.testing.assert_allclose(result, nearest, atol=1e-14)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -175,7 +204,7 @@ def test_a_nan_step_gives_nan(name):
     assert np.isnan(np.hstack(prox(function, groups, np.nan, data))).all()
 
 
-@pytest.mark.parametrize("name", sorted(set(PENALTIES) - {"NEG_LOG", "NEG_ENTR"}))
+@pytest.mark.parametrize("name", [n for n in PENALTIES if not getattr(catalogue, n).on_half_line])
 @pytest.mark.parametrize("infinity", [np.inf, -np.inf])
 def test_an_infinite_point_has_no_finite_prox(name, infinity):
     function, groups, steps, data = draw(name)

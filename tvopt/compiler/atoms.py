@@ -18,8 +18,9 @@ from tvopt.compiler.linear import matmul, reduction_groups, times, total
 from tvopt.compiler.reader import Reader
 from tvopt.model import derived
 from tvopt.model.affine import Affine
-from tvopt.model.epigraphs import interleave
+from tvopt.model.epigraphs import interleave, svec
 from tvopt.model.slots import Workspace
+from tvopt.model.terms import Term
 
 Rule = Callable[..., Affine | None]
 
@@ -61,8 +62,75 @@ def _pnorm(reader: Reader, atom: Any, y: Affine) -> Affine | None:
     return _along_axis(fn.NORM2)(reader, atom, y) if atom.p == 2 else None
 
 
+def takes_any_sign(power: Any) -> bool:
+    """Whether a power's domain is the whole line. That depends on the exponent as rounded."""
+    p = power.p_used
+    if p in (0, 1):
+        return True
+    # Power cones take every even exponent so, and CVXPY's other form only 2, 4, 8, ...
+    return p > 0 and p % 2 == 0 and (type(power) is cp.Power or int(p).bit_count() == 1)
+
+
+def _raise(reader: Reader, function: fn.Function, y: Affine, p: Any) -> Affine:
+    return reader.use(function, y, data=(Affine.constant(np.full(y.size, float(p))),))
+
+
 def _power(reader: Reader, atom: Any, y: Affine) -> Affine | None:
-    return reader.use(fn.SQUARE, y) if atom.p_used == 2 else None
+    p = atom.p_used
+    if p in (0, 1):
+        return None
+    if p == 2:
+        return reader.use(fn.SQUARE, y)
+    function = fn.ABS_POWER if takes_any_sign(atom) else fn.POWER
+    return _raise(reader, function, y, p) * (-1.0 if 0 < p < 1 else 1.0)
+
+
+def power_of_kinks(reader: Reader, atom: Any) -> Affine | None:
+    """A power of multiples of |y| or of max(y, 0), as one function of y; None for other nodes.
+
+    A square is left out, since with its kink lowered it keeps a quadratic program one.
+    """
+    if not isinstance(atom, cp.Power) or atom.args[0].is_affine():
+        return None
+    if atom.p_used is None or atom.p_used <= 1 or atom.p_used == 2:
+        return None
+    base, size = atom.args[0], reader.size
+    with reader.apart() as inner:
+        rest, weights, used = reader.read_terms(base)
+    kinds = {term.function for term in used}
+    if kinds not in ({fn.ABS}, {fn.HINGE}) or rest.values.any() or (weights.widths > 1).any():
+        reader.size = size
+        return None
+    reader.terms += inner
+    rows, groups, factors = (weights.real * (1.0 if base.is_convex() else -1.0)).pattern
+    y = reader.slots.multiply(factors, Term.join(used).argument[groups])
+    function = fn.ABS_POWER if fn.ABS in kinds else fn.POS_POWER
+    return _raise(reader, function, y, atom.p_used).placed(rows, atom.shape)
+
+
+def _relative_entropy(reader: Reader, atom: Any, x: Affine, y: Affine) -> Affine | None:
+    """x log x − x log y, where one side is known and sure to lie in the domain."""
+    x, y = (each.broadcast(atom.shape).flat for each in (x, y))
+    slots = reader.slots
+    if not x.has_unknowns and atom.args[0].is_nonneg():
+        entropy = slots.derive(fn.NEG_ENTR.value, x.size, x)
+        value = entropy + slots.multiply(x, reader.use(fn.NEG_LOG, y))
+    elif not y.has_unknowns and _is_positive(atom.args[1], y):
+        value = reader.use(fn.NEG_ENTR, x) - slots.multiply(slots.derive(derived.log, y.size, y), x)
+    else:
+        return None
+    return value - x + y if isinstance(atom, cp.kl_div) else value
+
+
+def _is_positive(node: Any, value: Affine) -> bool:
+    if value.has_slots:
+        return isinstance(node, cp.Parameter) and node.is_pos()
+    return bool((value.at(np.ones(1)) > 0).all())
+
+
+def _log_det(reader: Reader, atom: Any, Y: Affine) -> Affine:
+    triangle = svec(Y)
+    return -reader.use(fn.NEG_LOG_DET, triangle, triangle.size)
 
 
 def _huber(reader: Reader, atom: Any, y: Affine) -> Affine:
@@ -79,7 +147,10 @@ def _nuclear(reader: Reader, atom: Any, y: Affine) -> Affine:
 
 def _quad_over_lin(reader: Reader, atom: Any, y: Affine, divisor: Affine) -> Affine | None:
     if divisor.has_unknowns:
-        return None
+        if y.has_unknowns:
+            return None
+        squares = total(reader, atom, reader.slots.multiply(y.flat, y.flat).reshaped(*y.shape))
+        return times(reader, squares, _raise(reader, fn.POWER, divisor, -1), atom.shape)
     squares = _summed(fn.SQUARE, reader, atom, y)
     return times(reader, reader.slots.derive(derived.power, 1, divisor, -1.0), squares, atom.shape)
 
@@ -138,7 +209,10 @@ RULES: dict[type, Rule] = {
     cp.logistic: _elementwise(fn.LOGISTIC),
     cp.log: _elementwise(fn.NEG_LOG, -1.0),
     cp.entr: _elementwise(fn.NEG_ENTR, -1.0),
+    cp.exp: _elementwise(fn.EXP),
     cp.log1p: _log1p,
+    cp.rel_entr: _relative_entropy,
+    cp.kl_div: _relative_entropy,
     cp.huber: _huber,
     cp.Power: _power,
     cp.maximum: _extreme(1.0),
@@ -149,6 +223,7 @@ RULES: dict[type, Rule] = {
     cp.norm_inf: _along_axis(fn.NORM_INF),
     cp.norm1: partial(_summed, fn.ABS),
     cp.Pnorm: _pnorm,
+    cp.log_det: _log_det,
     cp.normNuc: _nuclear,
     cp.quad_over_lin: _quad_over_lin,
     cp.QuadForm: _quad_form,

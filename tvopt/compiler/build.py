@@ -18,7 +18,7 @@ from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
 from tvopt.compiler.valuation import ValueReader
 from tvopt.errors import ModelError
-from tvopt.functions import LINEAR, NEG_ENTR, NEG_LOG, NONPOS
+from tvopt.functions import LINEAR, NEG_LOG_DET, NONPOS, PSD
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
@@ -29,6 +29,13 @@ _COMPARISONS = Equality, Inequality, cp.Zero, cp.NonNeg, cp.NonPos
 
 def compile_model(source: Source) -> Model:
     return _Builder(source).model()
+
+
+def _domain(term: Term) -> list[Term]:
+    """What is left of a term that has no weight."""
+    if term.function == NEG_LOG_DET:
+        return [Term.of(PSD, term.argument, term.sizes)]
+    return [Term.of(NONPOS, -term.argument)] if term.function.on_half_line else []
 
 
 class _Builder:
@@ -100,10 +107,8 @@ class _Builder:
             if len(own):
                 kept = term if len(own) == term.count else term[groups[own] - top]
                 reader.terms.append(as_total_variation(replace(kept, weight=factors[own])))
-            if len(own) < term.count and term.function in (NEG_LOG, NEG_ENTR):
-                # An entry that has no weight still keeps its argument in the domain.
-                idle = np.delete(np.arange(term.count), groups[own] - top)
-                reader.terms.append(Term.of(NONPOS, -term.argument[idle]))
+            if len(own) < term.count:
+                reader.terms += _domain(term[np.delete(np.arange(term.count), groups[own] - top)])
             top += term.count
         if len(affine.rows):
             reader.terms.append(Term.of(LINEAR, affine.real * self.sign))

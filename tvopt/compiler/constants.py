@@ -8,8 +8,8 @@ import numpy as np
 
 from tvopt.compiler.linear import times, total
 from tvopt.compiler.reader import Reader
-from tvopt.functions import ABS, HUBER
-from tvopt.functions.measures import EXP, POWER
+from tvopt.functions import ABS, EXP, HUBER
+from tvopt.functions.measures import MONOMIAL
 from tvopt.jit.kernel import Kernel
 from tvopt.model import derived
 from tvopt.model.affine import Affine
@@ -24,7 +24,7 @@ def _power(reader: Reader, atom: Any, x: Affine) -> Affine:
         return x
     if id(atom) in reader.signed_powers:
         exponents = Affine.constant(np.full(x.size, float(atom.p_used)))
-        return reader.slots.derive(POWER.value, x.size, x, exponents)
+        return reader.slots.derive(MONOMIAL.value, x.size, x, exponents)
     exponent = reader.read(atom.p) if atom.p_used is None else float(atom.p.value)
     return reader.slots.derive(derived.power, x.size, x, exponent)
 

@@ -38,6 +38,8 @@ class DispatchingReader(Reader):
             return affine(self, node, *operands)
         if (simpler := simplified(node)) is not None:
             return self.read(simpler, catalogue)
+        if catalogue and (power := atoms.power_of_kinks(self, node)):
+            return power
 
         arguments = [self.read(each) for each in node.args]
         is_complex = any(each.is_complex() for each in node.args)

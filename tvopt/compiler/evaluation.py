@@ -16,6 +16,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from tvopt.compiler.atoms import takes_any_sign
 from tvopt.compiler.source import Source, store_all
 from tvopt.compiler.trees import clone, dense
 from tvopt.muting import muted
@@ -144,9 +145,7 @@ _EXCESS: dict[type, Callable[[Array], Array]] = {
 def half_lines(atom: Any) -> list[tuple[int, float]]:
     """The arguments whose entries must not lie below an edge, each with that edge."""
     if isinstance(atom, cp.Power):
-        # Power cones take every even exponent on the whole line; CVXPY's other form does not.
-        is_even = type(atom) is cp.Power and atom.p_used > 0 and atom.p_used % 2 == 0
-        return [] if is_even or not atom._domain() else [(0, 0.0)]
+        return [] if takes_any_sign(atom) else [(0, 0.0)]
     if isinstance(atom, cp.Pnorm) and atom.p >= 1:
         return []
     return next((found for kinds, found in _HALF_LINES if isinstance(atom, kinds)), [])

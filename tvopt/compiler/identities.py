@@ -19,6 +19,8 @@ def simplified(node: Any) -> Any:
         return cp.norm_inf(inner.args[0], axis=node.axis)
     if isinstance(node, cp.Power) and node.p_used == 2:
         return _square(inner)
+    if isinstance(node, cp.Power) and isinstance(inner, cp.Pnorm) and node.p_used == inner.p > 1:
+        return cp.sum(node.copy([cp.abs(inner.args[0])]), axis=inner.axis)
     if isinstance(node, cp.quad_over_lin) and node.size == 1 and _is_modulus(inner):
         return cp.quad_over_lin(inner.args[0], node.args[1])
     return None

@@ -100,7 +100,7 @@ class ValueReader(DispatchingReader):
     def _read(self, node: Any, catalogue: bool) -> Affine:
         if node.is_constant() or node.size == 0 or rule_for(linear.RULES, node):
             return super()._read(node, catalogue)
-        rules = [rule for each in (atoms.RULES, _RULES) if (rule := rule_for(each, node))]
+        rules = [rule for each in (_RULES, atoms.RULES) if (rule := rule_for(each, node))]
         if not rules or any(each.is_complex() for each in node.args):
             raise _NoKernel
         arguments = [self.read(each) for each in node.args]
@@ -118,10 +118,16 @@ class ValueReader(DispatchingReader):
 
 def _power(reader: ValueReader, y: Affine, exponent: Any) -> Affine:
     exponents = Affine.constant(np.full(y.size, float(exponent)))
-    return reader.use(measures.POWER, y, data=(exponents,)).reshaped(*y.shape)
+    return reader.use(measures.MONOMIAL, y, data=(exponents,)).reshaped(*y.shape)
 
 
-def _pnorm(reader: ValueReader, atom: Any, y: Affine) -> Affine:
+def _written_power(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
+    return None if atom.p_used == 2 else _power(reader, y, atom.p.value)
+
+
+def _pnorm(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
+    if atom.p == 2:
+        return None
     powers = _power(reader, reader.use(fn.ABS, y).reshaped(*y.shape), atom.p)
     return _power(reader, linear.total(reader, atom, powers), 1 / atom.p)
 
@@ -130,7 +136,7 @@ def _geo_mean(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
     if len(y.shape) != 1 or len(atom.w) != y.size or not all(atom.w):
         return None
     logarithms = reader.use(fn.NEG_LOG, y) * -np.array(atom.w, dtype=float)
-    return reader.use(measures.EXP, logarithms.sum())
+    return reader.use(fn.EXP, logarithms.sum())
 
 
 def _relative_entropy(reader: ValueReader, atom: Any, x: Affine, y: Affine) -> Affine:
@@ -140,10 +146,12 @@ def _relative_entropy(reader: ValueReader, atom: Any, x: Affine, y: Affine) -> A
 
 
 def _xexp(reader: ValueReader, atom: Any, y: Affine) -> Affine:
-    return reader.use(fn.PRODUCT, interleave(y, reader.use(measures.EXP, y)), 2)
+    return reader.use(fn.PRODUCT, interleave(y, reader.use(fn.EXP, y)), 2)
 
 
-def _quad_over_lin(reader: ValueReader, atom: Any, y: Affine, divisor: Affine) -> Affine:
+def _quad_over_lin(reader: ValueReader, atom: Any, y: Affine, divisor: Affine) -> Affine | None:
+    if not divisor.has_unknowns:
+        return None
     squares = linear.total(reader, atom, reader.use(fn.SQUARE, y).reshaped(*y.shape))
     return reader.use(measures.QUOTIENT, interleave(squares, divisor.broadcast(atom.shape)), 2)
 
@@ -154,19 +162,17 @@ def _sum_largest(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
     return reader.use(measures.SUM_LARGEST, y, y.size, (Affine.constant([min(atom.k, y.size)]),))
 
 
-def _spectral(reader: ValueReader, atom: Any, Y: Affine) -> Affine | None:
+def _lambda_max(reader: ValueReader, atom: Any, Y: Affine) -> Affine | None:
     if len(Y.shape) != 2 or isinstance(atom, cp.lambda_sum_largest):
         return None
     symmetric = (Y + Y[np.arange(Y.size).reshape(Y.shape).T]) * 0.5
-    if isinstance(atom, cp.log_det):
-        return reader.use(measures.LOG_DET, symmetric, Y.size)
     reader.expect_zero(Y - symmetric)
     return reader.use(measures.LAMBDA_MAX, symmetric, Y.size)
 
 
+# These come before the catalogue's rules, which take over where one returns None.
 _RULES: dict[type, Callable[..., Affine | None]] = {
-    cp.exp: lambda reader, atom, y: reader.use(measures.EXP, y),
-    cp.Power: lambda reader, atom, y: _power(reader, y, atom.p.value),
+    cp.Power: _written_power,
     cp.Pnorm: _pnorm,
     cp.GeoMean: _geo_mean,
     cp.rel_entr: _relative_entropy,
@@ -174,6 +180,5 @@ _RULES: dict[type, Callable[..., Affine | None]] = {
     cp.xexp: _xexp,
     cp.quad_over_lin: _quad_over_lin,
     cp.sum_largest: _sum_largest,
-    cp.log_det: _spectral,
-    cp.lambda_max: _spectral,
+    cp.lambda_max: _lambda_max,
 }

@@ -20,6 +20,9 @@ class Function:
     may be 0. A set has no `step` operand. `value(out, y, ...)` gives φ for each group, or for
     a set the violation. `gradient(out, y, ...)` exists where φ is differentiable on its domain.
     `out` never overlaps an input.
+
+    φ(αs) = α^degree·φ(s) + a constant for α > 0, if a threshold or a radius is scaled too. The
+    degree of a power is its `exponent`. For other functions, None says that there is no such law.
     """
 
     name: str
@@ -28,6 +31,8 @@ class Function:
     gradient: Kernel | None = None
     smoothness: float | None = None  # the gradient's Lipschitz constant, if it has one
     elementwise: bool = False
+    on_half_line: bool = False  # whether φ is infinite below 0
     is_set: bool = False
     data: tuple[str, ...] = ()
     workspace: int = 0
+    degree: float | None = None

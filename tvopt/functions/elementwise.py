@@ -4,7 +4,7 @@ import math
 
 from tvopt.functions.arithmetic import clip, larger, smaller
 from tvopt.functions.base import Function
-from tvopt.functions.roots import wright_omega
+from tvopt.functions.roots import positive_root, wright_omega
 from tvopt.jit.kernel import Floats, kernel
 
 
@@ -30,8 +30,8 @@ def square_gradient(out: Floats, y: Floats) -> None:
 def huber_prox(out: Floats, v: Floats, step: Floats, threshold: Floats) -> None:
     for i in range(len(v)):
         inside = v[i] / (1.0 + 2.0 * step[i])
-        outside = v[i] - math.copysign(2.0 * step[i] * threshold[i], v[i])
-        out[i] = inside if abs(inside) <= threshold[i] else outside
+        outside = larger(abs(v[i]) - 2.0 * step[i] * threshold[i], threshold[i])
+        out[i] = inside if abs(inside) <= threshold[i] else math.copysign(outside, v[i])
 
 
 @kernel
@@ -50,9 +50,7 @@ def huber_gradient(out: Floats, y: Floats, threshold: Floats) -> None:
 @kernel
 def neg_log_prox(out: Floats, v: Floats, step: Floats) -> None:
     for i in range(len(v)):
-        # The roots of u² - vu - step multiply to -step, which avoids a cancellation.
-        far = 0.5 * (abs(v[i]) + math.sqrt(v[i] * v[i] + 4.0 * step[i]))
-        out[i] = step[i] / far if v[i] < 0.0 else far
+        out[i] = positive_root(v[i], step[i])
 
 
 @kernel
@@ -73,7 +71,9 @@ def neg_entr_prox(out: Floats, v: Floats, step: Floats) -> None:
         if step[i] <= 1e-300 * abs(v[i]):
             out[i] = larger(v[i], 0.0)
         else:
-            out[i] = step[i] * wright_omega(v[i] / step[i] - 1.0 - math.log(step[i]))
+            level = v[i] / step[i] - 1.0
+            ratio = wright_omega(level - math.log(step[i]))  # u / step, which may underflow
+            out[i] = step[i] * ratio if ratio > 1.0 else math.exp(level - ratio)
 
 
 @kernel
@@ -122,7 +122,7 @@ def magnitude(out: Floats, y: Floats) -> None:
 
 
 SQUARE = Function(
-    "square", square_prox, square_value, square_gradient, smoothness=2.0, elementwise=True
+    "square", square_prox, square_value, square_gradient, smoothness=2.0, elementwise=True, degree=2
 )
 HUBER = Function(
     "huber",
@@ -132,10 +132,26 @@ HUBER = Function(
     smoothness=2.0,
     elementwise=True,
     data=("threshold",),
+    degree=2,
 )
-NEG_LOG = Function("neg_log", neg_log_prox, neg_log_value, neg_log_gradient, elementwise=True)
-NEG_ENTR = Function("neg_entr", neg_entr_prox, neg_entr_value, neg_entr_gradient, elementwise=True)
-ABS = Function("abs", None, magnitude, elementwise=True)
-HINGE = Function("hinge", hinge_prox, positive_part, elementwise=True)
+NEG_LOG = Function(
+    "neg_log",
+    neg_log_prox,
+    neg_log_value,
+    neg_log_gradient,
+    elementwise=True,
+    on_half_line=True,
+    degree=0,
+)
+NEG_ENTR = Function(
+    "neg_entr",
+    neg_entr_prox,
+    neg_entr_value,
+    neg_entr_gradient,
+    elementwise=True,
+    on_half_line=True,
+)
+ABS = Function("abs", None, magnitude, elementwise=True, degree=1)
+HINGE = Function("hinge", hinge_prox, positive_part, elementwise=True, degree=1)
 NONPOS = Function("nonpos", nonpos_projection, positive_part, elementwise=True, is_set=True)
 ZERO = Function("zero", zero_projection, magnitude, elementwise=True, is_set=True)

@@ -49,7 +49,7 @@ def _negative_prox(v: float, step: float) -> float:
 
     The left side is convex there, so Newton's method from above never overshoots.
     """
-    u = smaller(v, 0.0)
+    u, linear = smaller(v, 0.0), (v - 0.5 * step) / (1.0 + 0.25 * step)
     if step > 2.0:  # sigmoid(u) ≥ e^u / 2 gives a bound that is within 2 of the root
         offset = math.log(0.5 * step)
         if v + offset > 1.0:
@@ -57,7 +57,12 @@ def _negative_prox(v: float, step: float) -> float:
     for _ in range(MOST_STEPS):
         power = math.exp(u)
         sigmoid = power / (1.0 + power)
-        change = (u - v + step * sigmoid) / (1.0 + step * sigmoid * (1.0 - sigmoid))
+        if u > -1.0:  # measured from the root for the tangent at 0, to keep a small one's digits
+            bend = step * (0.5 * math.expm1(u) / (1.0 + power) - 0.25 * u)
+            excess = (u - linear) * (1.0 + 0.25 * step) + bend
+        else:
+            excess = u - v + step * sigmoid
+        change = excess / (1.0 + step * sigmoid * (1.0 - sigmoid))
         u -= change
         if not abs(change) > SETTLED:
             break

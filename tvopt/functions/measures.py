@@ -5,19 +5,12 @@ import math
 from tvopt.functions.arithmetic import scale
 from tvopt.functions.base import Function
 from tvopt.functions.views import group, matrix
-from tvopt.jit.kernel import Floats, Indices, kernel, routine
+from tvopt.jit.kernel import Floats, Indices, kernel
 from tvopt.linalg.eigen import eigenvalues
-from tvopt.linalg.lapack import cholesky
 
 
 @kernel
-def exp_value(out: Floats, y: Floats) -> None:
-    for i in range(len(y)):
-        out[i] = math.exp(y[i])
-
-
-@kernel
-def power_value(out: Floats, y: Floats, exponent: Floats) -> None:
+def monomial_value(out: Floats, y: Floats, exponent: Floats) -> None:
     for i in range(len(y)):
         out[i] = y[i] ** exponent[i]
 
@@ -57,37 +50,19 @@ def sum_largest_value(out: Floats, y: Floats, starts: Indices, k: Floats, work: 
             out[g] += entry
 
 
-@routine
-def _copy_square(work: Floats, entries: Floats) -> int:
-    """Puts a square matrix at the front of the workspace, and returns its order."""
-    scale(work, entries, 1.0)
-    return int(math.sqrt(len(entries)))
-
-
-@kernel
-def log_det_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
-    for g in range(len(out)):
-        n = _copy_square(work, group(y, starts, g))
-        out[g] = -math.inf
-        if cholesky(matrix(work, n, n)) == 0:
-            out[g] = 0.0
-            for i in range(n):
-                out[g] += 2.0 * math.log(work[i * n + i])
-
-
 @kernel
 def lambda_max_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
     for g in range(len(out)):
-        n = _copy_square(work, group(y, starts, g))
+        entries = group(y, starts, g)
+        scale(work, entries, 1.0)
+        n = int(math.sqrt(len(entries)))
         rest = work[n * n :]
         eigenvalues(rest[:n], matrix(work, n, n), rest[n:])
         out[g] = rest[n - 1]
 
 
-EXP = Function("exp", None, exp_value, elementwise=True)
-POWER = Function("power", None, power_value, elementwise=True, data=("exponent",))
+MONOMIAL = Function("monomial", None, monomial_value, elementwise=True, data=("exponent",))
 QUOTIENT = Function("quotient", None, quotient_value)
 RELATIVE_ENTROPY = Function("relative_entropy", None, relative_entropy_value)
 SUM_LARGEST = Function("sum_largest", None, sum_largest_value, data=("k",), workspace=1)
-LOG_DET = Function("log_det", None, log_det_value, workspace=1)
 LAMBDA_MAX = Function("lambda_max", None, lambda_max_value, workspace=10)

@@ -53,6 +53,6 @@ def max_value(out: Floats, y: Floats, starts: Indices) -> None:
         out[g] = peak(group(y, starts, g), False)
 
 
-NORM2 = Function("norm2", norm2_prox, norm2_value)
-NORM_INF = Function("norm_inf", norm_inf_prox, norm_inf_value)
-MAX = Function("max", max_prox, max_value)
+NORM2 = Function("norm2", norm2_prox, norm2_value, degree=1)
+NORM_INF = Function("norm_inf", norm_inf_prox, norm_inf_value, degree=1)
+MAX = Function("max", max_prox, max_value, degree=1)

@@ -11,6 +11,6 @@ def product_value(out: Floats, y: Floats, starts: Indices) -> None:
         out[g] = y[2 * g] * y[2 * g + 1]
 
 
-LINEAR = Function("linear", None, copy, smoothness=0.0, elementwise=True)
+LINEAR = Function("linear", None, copy, smoothness=0.0, elementwise=True, degree=1)
 # y₁·y₂. Only the sum over all the entries of one quadratic form is convex.
-PRODUCT = Function("product", None, product_value, smoothness=1.0)
+PRODUCT = Function("product", None, product_value, smoothness=1.0, degree=2)

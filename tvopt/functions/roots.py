@@ -33,6 +33,17 @@ def bracketed_step(
 
 
 @routine
+def positive_root(b: float, c: float) -> float:
+    """The u ≥ 0 with u (u - b) = c ≥ 0, with no square that could overflow."""
+    half, mean = 0.5 * abs(b), math.sqrt(c)
+    long, short = (half, mean) if half > mean else (mean, half)
+    ratio = short / long if short > 0.0 else short
+    far = half + long * math.sqrt(1.0 + ratio * ratio)
+    # The two roots multiply to -c, which avoids a cancellation.
+    return c / far if b < 0.0 and far != 0.0 else far
+
+
+@routine
 def wright_omega(z: float) -> float:
     """The w for which w + log w = z."""
     if not z > -37.0:

@@ -1,4 +1,4 @@
-"""Functions of a matrix's spectrum: the semidefinite cone and the nuclear norm.
+"""Functions of a matrix's spectrum: the semidefinite cone, −log det and the nuclear norm.
 
 A symmetric matrix comes as its upper triangle, row by row, with the entries off the diagonal
 times √2, which preserves distances. A general matrix comes whole, in C order.
@@ -8,10 +8,11 @@ import math
 
 from tvopt.functions.arithmetic import all_finite, fill, larger, norm1, scale
 from tvopt.functions.base import Function
+from tvopt.functions.roots import positive_root
 from tvopt.functions.views import group, matrix
 from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
 from tvopt.linalg.eigen import eigenvalues, eigenvectors
-from tvopt.linalg.lapack import gemm, gesdd, syrk
+from tvopt.linalg.lapack import cholesky, gemm, gesdd, syrk
 
 _ROOT_2 = math.sqrt(2.0)
 
@@ -76,6 +77,33 @@ def psd_violation(out: Floats, y: Floats, starts: Indices, work: Floats) -> None
         out[g] = larger(-values[0], 0.0)
 
 
+@kernel
+def neg_log_det_prox(out: Floats, v: Floats, step: Floats, starts: Indices, work: Floats) -> None:
+    """The prox of −log, on each eigenvalue."""
+    for g in range(len(starts) - 1):
+        values, vectors, rest = unpack(group(v, starts, g), work)
+        eigenvectors(values, vectors, rest)
+        n = len(values)
+        for i in range(n):
+            root = math.sqrt(positive_root(values[i], step[g]))
+            for j in range(n):
+                vectors[i, j] *= root
+        product = matrix(rest, n, n)
+        syrk(product, vectors, True)
+        _pack(group(out, starts, g), product, group(v, starts, g), 0.0)
+
+
+@kernel
+def neg_log_det_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
+    for g in range(len(starts) - 1):
+        _, A, _ = unpack(group(y, starts, g), work)
+        out[g] = math.inf if all_finite(group(y, starts, g)) else math.nan
+        if out[g] == math.inf and cholesky(A) == 0:
+            out[g] = 0.0
+            for i in range(len(A)):
+                out[g] -= 2.0 * math.log(A[i, i])
+
+
 @routine
 def _svd(entries: Floats, rows: int, work: Floats, vectors: bool) -> tuple[Grid, Floats, Grid]:
     """The thin SVD, in the workspace. The singular values are NaN if there is none."""
@@ -112,4 +140,5 @@ def nuclear_value(out: Floats, y: Floats, starts: Indices, rows: Floats, work: F
 
 
 PSD = Function("psd", psd_projection, psd_violation, is_set=True, workspace=8)
-NUCLEAR = Function("nuclear", nuclear_prox, nuclear_value, data=("rows",), workspace=10)
+NEG_LOG_DET = Function("neg_log_det", neg_log_det_prox, neg_log_det_value, workspace=8, degree=0)
+NUCLEAR = Function("nuclear", nuclear_prox, nuclear_value, data=("rows",), workspace=10, degree=1)

@@ -114,4 +114,4 @@ def tv_value(out: Floats, y: Floats, starts: Indices, work: Floats) -> None:
         out[g] = total
 
 
-TV = Function("tv", tv_prox, tv_value, workspace=5)
+TV = Function("tv", tv_prox, tv_value, workspace=5, degree=1)

@@ -1,5 +1,6 @@
 """Rewrites catalogue terms as quadratics and cones, which is what conic solvers take."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -79,6 +80,12 @@ class _Writer:
         ones = Affine.constant(np.ones(x.size))
         self.terms.append(Term.of(fn.EXP_CONE, interleave(x, y or ones, z or ones), 3))
 
+    def power(self, x: Affine, y: Affine | None, z: Affine | None, alpha: Array) -> None:
+        """|z| ≤ x^α·y^(1−α), where None stands for 1."""
+        ones = Affine.constant(np.ones(x.size))
+        rows = interleave(x, y or ones, z or ones)
+        self.terms.append(Term.of(fn.POWER_CONE, rows, 3, data=(Affine.constant(alpha),)))
+
 
 def _abs(writer: _Writer, term: Term) -> None:
     t = writer.epigraph(term.weight)
@@ -109,6 +116,34 @@ def _log_sum_exp(writer: _Writer, term: Term) -> None:
 def _logistic(writer: _Writer, term: Term) -> None:
     pairs = interleave(term.argument, Affine.zeros(term.count))
     _log_sum_exp(writer, Term.of(fn.LOG_SUM_EXP, pairs, 2, weight=term.weight))
+
+
+def _power(writer: _Writer, term: Term) -> None:
+    t, s, p = writer.epigraph(term.weight), term.argument, term.data[0].at(np.ones(1))
+    if term.function == fn.POS_POWER:
+        s = writer.unknowns(term.count)
+        writer.at_most(s, term.argument)
+    high, middle, low = p > 1, (p > 0) & (p < 1), p < 0
+    writer.power(t[high], None, s[high], 1 / p[high])
+    writer.power(s[middle], None, t[middle], p[middle])
+    writer.power(s[low], t[low], None, p[low] / (p[low] - 1))
+    if term.function.on_half_line:
+        writer.terms.append(Term.of(fn.NONPOS, -s[high]))
+
+
+def _neg_log_det(writer: _Writer, term: Term) -> None:
+    """det X is the largest det Z of a triangular Z with [diag(Z) Z; Zᵀ X] semidefinite."""
+    for group, size in enumerate(term.sizes):
+        one = term[np.array([group])]
+        order = math.isqrt(2 * size)
+        Z = writer.unknowns(size)
+        diagonal = Z[np.equal(*np.triu_indices(order))]
+        # The packed rows of the upper half. Those of the lower half are X's own.
+        i, j = np.triu_indices(order, m=2 * order)
+        upper = diagonal.placed(np.flatnonzero(i == j), i.shape)
+        upper += Z.placed(np.flatnonzero(j >= i + order), i.shape) * np.sqrt(2)
+        writer.terms.append(Term.of(fn.PSD, Affine.stack([upper, one.argument]), len(i) + size))
+        writer.exponential(-writer.epigraph(one.weight.broadcast((order,))), None, diagonal)
 
 
 def _nuclear(writer: _Writer, term: Term) -> None:
@@ -148,6 +183,11 @@ _RULES: dict[fn.Function, Callable[[_Writer, Term], None]] = {
     fn.LOG_SUM_EXP: _log_sum_exp,
     fn.NEG_LOG: lambda w, term: w.exponential(-w.epigraph(term.weight), None, term.argument),
     fn.NEG_ENTR: lambda w, term: w.exponential(-w.epigraph(term.weight), term.argument, None),
+    fn.EXP: lambda w, term: w.exponential(term.argument, None, w.epigraph(term.weight)),
+    fn.POWER: _power,
+    fn.ABS_POWER: _power,
+    fn.POS_POWER: _power,
+    fn.NEG_LOG_DET: _neg_log_det,
     fn.NORM2: lambda w, term: w.terms.append(headed(fn.SOC, w.epigraph(term.weight), term)),
     fn.TV: lambda w, term: _abs(w, differences(term)),
     fn.NUCLEAR: _nuclear,

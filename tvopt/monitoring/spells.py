@@ -24,7 +24,7 @@ from tvopt.status import INFEASIBLE, STATUSES, TRACKING, UNBOUNDED
 
 # A sum of these alone is finite everywhere and bounded below.
 _ALWAYS_SOLVABLE = (
-    *(fn.SQUARE, fn.HUBER, fn.LOGISTIC),
+    *(fn.SQUARE, fn.HUBER, fn.LOGISTIC, fn.ABS_POWER, fn.POS_POWER),
     *(fn.ABS, fn.HINGE, fn.NORM2, fn.NORM_INF, fn.NUCLEAR, fn.TV),
 )
 _LARGEST_CHEAP = 20_000  # nonzero coefficients

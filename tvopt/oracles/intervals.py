@@ -17,7 +17,7 @@ from tvopt.packing import Array
 _TOLERANCE = 1e-9
 _CROSSED = (
     "The problem is infeasible at some samples: a lower bound exceeds an upper bound, a sum cannot "
-    "be met within its entries' bounds, a radius is negative, bounds lie outside a logarithm's "
+    "be met within its entries' bounds, a radius is negative, bounds lie outside a function's "
     "domain, or a constraint that no variable enters is false. See the `violation` column."
 )
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tvopt.engine.vector import Out, Vector, apply, concatenate
-from tvopt.functions import NEG_ENTR, NEG_LOG, NONPOS, PRODUCT, SQUARE
+from tvopt.functions import NEG_LOG_DET, NONPOS, PRODUCT, PSD, SQUARE
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.model.model import Valuation
 from tvopt.model.terms import Term, Terms
@@ -46,8 +46,8 @@ def cost_and_violations(terms: Terms, values: Values, x: Vector) -> tuple[Vector
         elif term.function == SQUARE:
             y = values.evaluate(term.argument, x).stored()
             cost += y.dot(values.vector(term.weight) * y)
-        elif term.function in (NEG_LOG, NEG_ENTR):
-            inside, outside = _on_half_line(term, values, x)
+        elif term.function.on_half_line or term.function == NEG_LOG_DET:
+            inside, outside = _on_domain(term, values, x)
             cost, violations = cost + inside, [*violations, outside]
         else:
             cost += _each_group(term, values, x).dot(values.vector(term.weight))
@@ -76,11 +76,15 @@ def _each_group(term: Term, values: Values, x: Vector) -> Vector:
     return apply(term.function.value, Out(term.count), y, *values.tail(term))
 
 
-def _on_half_line(term: Term, values: Values, x: Vector) -> tuple[Vector, Vector]:
-    """A negative argument counts as 0, and as a violation."""
-    y = values.evaluate(term.argument, x).stored()
-    each = apply(term.function.value, Out(len(y)), apply(NONPOS.value, Out(len(y)), y))
-    return apply(_weighted_total, Out(1), each, values.vector(term.weight)), (-y).max()
+def _on_domain(term: Term, values: Values, x: Vector) -> tuple[Vector, Vector]:
+    """An argument outside the domain counts as the nearest point of it, and as a violation."""
+    y, tail = values.evaluate(term.argument, x).stored(), values.tail(term)
+    if term.function.on_half_line:
+        outside, y = -y, apply(NONPOS.value, Out(len(y)), y)
+    else:  # the value is infinite at the nearest point too
+        outside = apply(PSD.value, Out(term.count), y, *tail)
+    each = apply(term.function.value, Out(term.count, finite=False), y, *tail)
+    return apply(_weighted_total, Out(1), each, values.vector(term.weight)), outside.max()
 
 
 @kernel

@@ -4,7 +4,8 @@ import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.vector import Out, Vector, apply, apply_many
-from tvopt.functions import ABS, HINGE, NEG_ENTR, NEG_LOG
+from tvopt.functions import ABS, HINGE
+from tvopt.functions.arithmetic import clip
 from tvopt.functions.separable import knapsack, nearest_slope, prox_kink, prox_kinks
 from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.model.rows import directions
@@ -14,6 +15,8 @@ from tvopt.oracles.intervals import Intervals, report_normal, warn_if_positive
 from tvopt.oracles.solution import Solution
 from tvopt.oracles.structure import Role, linear_rows, roles
 from tvopt.packing import Array
+
+_ROUNDING = 1e-14  # of a·u + b near 0, relative to b
 
 
 class Separable:
@@ -88,9 +91,11 @@ class _Composed:
 
     def check_domain(self, bounds: Intervals, values: Values) -> None:
         function = self.term.function
-        if function in (NEG_LOG, NEG_ENTR) and np.isin(self.columns, bounds.entries).any():
+        if function.on_half_line and np.isin(self.columns, bounds.entries).any():
             box = [each[self.columns].stored() for each in (bounds.lower, bounds.upper)]
-            operands = *box, self.a, self.b, function == NEG_LOG
+            edge = Vector.zeros(self.term.count)
+            at_edge = apply(function.value, Out(len(edge), finite=False), edge, *self.tail)
+            operands = *box, self.a, self.b, at_edge
             warn_if_positive(apply(_miss_half_line, Out(1), *operands), values)
 
     def prox(self, v: Vector) -> Vector:
@@ -106,11 +111,16 @@ class _Composed:
         """The subgradient at u that is nearest to `target`."""
         function, y = self.term.function, (self.a * u + self.b).stored()
         assert function.gradient is not None
-        gradient = apply(function.gradient, Out(len(u)), y, *self.tail)
         if function.smoothness is not None:
-            return self.weight * self.a * gradient
-        operands = y, gradient, self.weight, self.a, self.b, target
-        return apply(_slope_on_half_line, Out(len(u)), *operands)
+            return self.weight * self.a * apply(function.gradient, Out(len(u)), y, *self.tail)
+        # This gradient can change by any amount within the rounding of y.
+        blur = _ROUNDING * apply(ABS.value, Out(len(u)), self.b)
+        out = Out(len(u), finite=False)
+        below, above = (
+            apply(function.gradient, out, at, *self.tail) for at in (y - blur, y + blur)
+        )
+        operands = below, above, self.weight, self.a, target, y - blur, function.on_half_line
+        return apply(_slope_between, Out(len(u)), *operands)
 
     def duals(self, subgradient: Vector, size: int) -> Vector:
         return report_normal(self.term, subgradient * self.inverse, size)
@@ -216,14 +226,14 @@ def _shortfall(out: Floats, least: Floats, most: Floats, low: Floats, high: Floa
 
 @kernel
 def _miss_half_line(
-    out: Floats, lower: Floats, upper: Floats, a: Floats, b: Floats, is_open: int
+    out: Floats, lower: Floats, upper: Floats, a: Floats, b: Floats, at_edge: Floats
 ) -> None:
     """How far a·u + b stays below zero on an interval; 1 if it misses an open half-line."""
     worst = 0.0
     for i in range(len(a)):
         most = b[i] if a[i] == 0.0 else b[i] + max(a[i] * lower[i], a[i] * upper[i])
         if most <= 0.0:
-            worst = max(worst, 1.0 if is_open else -most / (1.0 + abs(b[i])))
+            worst = max(worst, 1.0 if at_edge[i] == np.inf else -most / (1.0 + abs(b[i])))
     out[0] = worst
 
 
@@ -234,15 +244,22 @@ def _solve_or_keep(out: Floats, y: Floats, a: Floats, b: Floats, v: Floats) -> N
 
 
 @kernel
-def _slope_on_half_line(
-    out: Floats, y: Floats, gradient: Floats, w: Floats, a: Floats, b: Floats, target: Floats
+def _slope_between(
+    out: Floats,
+    below: Floats,
+    above: Floats,
+    w: Floats,
+    a: Floats,
+    target: Floats,
+    least: Floats,
+    on_half_line: int,
 ) -> None:
-    """Where y is 0 to rounding, the edge of the domain pushes back as hard as is needed."""
+    """Where the argument may be 0, the edge of a half-line pushes back as hard as is needed."""
     for i in range(len(out)):
-        if y[i] > 1e-14 * abs(b[i]):
-            out[i] = w[i] * a[i] * gradient[i]
-        else:
-            out[i] = target[i] if a[i] * target[i] < 0.0 else 0.0
+        low, high = (w[i] * below[i], w[i] * above[i]) if w[i] != 0.0 else (0.0, 0.0)
+        if on_half_line and least[i] <= 0.0:
+            low, high = -np.inf, high if high > 0.0 else 0.0
+        out[i] = a[i] * clip(target[i] / a[i], low, high) if a[i] != 0.0 else 0.0
 
 
 @kernel

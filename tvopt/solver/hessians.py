@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt import functions as fn
-from tvopt.functions.arithmetic import fill, norm2, scale
+from tvopt.functions.arithmetic import fill, inner, norm2, scale
+from tvopt.functions.powers import raised
+from tvopt.functions.roots import positive_root
 from tvopt.functions.spectral import unpack
 from tvopt.functions.views import group
 from tvopt.jit.kernel import Floats, Indices, Kernel, kernel, routine
@@ -65,6 +67,35 @@ def _neg_log(diagonal: Floats, u: Floats, cap: Floats, weight: Floats) -> None:
 def _neg_entr(diagonal: Floats, u: Floats, cap: Floats, weight: Floats) -> None:
     for i in range(len(u)):
         diagonal[i] = _capped(weight[i] / u[i], cap[i]) if u[i] > 0.0 else cap[i]
+
+
+@kernel
+def _exp(diagonal: Floats, u: Floats, cap: Floats, weight: Floats) -> None:
+    for i in range(len(u)):
+        diagonal[i] = _capped(weight[i] * math.exp(u[i]), cap[i]) if weight[i] > 0.0 else 0.0
+
+
+@routine
+def _of_power(s: float, cap: float, weight: float, p: float) -> float:
+    return _capped(weight * abs(p * (p - 1.0)) * raised(s, p - 2.0), cap) if weight > 0.0 else 0.0
+
+
+@kernel
+def _power(diagonal: Floats, u: Floats, cap: Floats, weight: Floats, exponent: Floats) -> None:
+    for i in range(len(u)):
+        diagonal[i] = _of_power(u[i], cap[i], weight[i], exponent[i]) if u[i] > 0.0 else cap[i]
+
+
+@kernel
+def _abs_power(diagonal: Floats, u: Floats, cap: Floats, weight: Floats, exponent: Floats) -> None:
+    for i in range(len(u)):
+        diagonal[i] = _of_power(abs(u[i]), cap[i], weight[i], exponent[i])
+
+
+@kernel
+def _pos_power(diagonal: Floats, u: Floats, cap: Floats, weight: Floats, exponent: Floats) -> None:
+    for i in range(len(u)):
+        diagonal[i] = _of_power(u[i], cap[i], weight[i], exponent[i]) if u[i] >= 0.0 else 0.0
 
 
 @routine
@@ -229,6 +260,47 @@ def _power_cone(
         _write_cone(*outs, ray, normal, cap[starts[g]], abs(normal[2] * ray[2]) * bend)
 
 
+@routine
+def _write_spectral(
+    diagonal: Floats,
+    directions: Floats,
+    weights: Floats,
+    u: Floats,
+    y: Floats,
+    cap: Floats,
+    starts: Indices,
+    work: Floats,
+    is_barrier: bool,
+) -> None:
+    """A direction for each pair of the eigenvectors that u and y share.
+
+    Their eigenvalues multiply to −w for the barrier −w·log det, and to 0 for the cone. So those of
+    u + ratio·y tell both.
+    """
+    at = 0
+    for g in range(len(starts) - 1):
+        first = int(starts[g])
+        size = int(starts[g + 1]) - int(starts[g])
+        point, slope = group(u, starts, g), group(y, starts, g)
+        length, force = norm2(point), norm2(slope)
+        ratio = length / force if length > 0.0 and force > 0.0 else 1.0
+        both = group(diagonal, starts, g)
+        for i in range(size):
+            both[i] = point[i] + ratio * slope[i]
+        values, V, rest = unpack(both, work)
+        eigenvectors(values, V, rest)
+        fill(both, 0.0)
+        product = max(-ratio * inner(point, slope) / len(values), 0.0) if is_barrier else 0.0
+        for a in range(len(values)):
+            push = positive_root(-values[a], product) / ratio
+            for b in range(a, len(values)):
+                height = positive_root(values[b], product)
+                weights[first] = _capped(push / height, cap[first]) if push > 0.0 else 0.0
+                _write_pair(directions[at : at + size], V[a], V[b], a == b, weights[first] > 0.0)
+                first += 1
+                at += size
+
+
 @kernel
 def _semidefinite_cone(
     diagonal: Floats,
@@ -240,26 +312,21 @@ def _semidefinite_cone(
     starts: Indices,
     work: Floats,
 ) -> None:
-    """A direction for each pair of the eigenvectors that u and y share."""
-    at = 0
-    for g in range(len(starts) - 1):
-        first = int(starts[g])
-        size = int(starts[g + 1]) - int(starts[g])
-        length, force = norm2(group(u, starts, g)), norm2(group(y, starts, g))
-        ratio = length / force if length > 0.0 and force > 0.0 else 1.0
-        both = group(diagonal, starts, g)
-        for i in range(size):
-            both[i] = u[first + i] + ratio * y[first + i]
-        values, V, rest = unpack(both, work)
-        eigenvectors(values, V, rest)
-        fill(both, 0.0)
-        for a in range(len(values)):
-            for b in range(a, len(values)):
-                low, high = min(values[a], 0.0), max(values[b], 0.0)
-                weights[first] = _capped(-low / (ratio * high), cap[first]) if low < 0.0 else 0.0
-                _write_pair(directions[at : at + size], V[a], V[b], a == b, weights[first] > 0.0)
-                first += 1
-                at += size
+    _write_spectral(diagonal, directions, weights, u, y, cap, starts, work, False)
+
+
+@kernel
+def _neg_log_det(
+    diagonal: Floats,
+    directions: Floats,
+    weights: Floats,
+    u: Floats,
+    y: Floats,
+    cap: Floats,
+    starts: Indices,
+    work: Floats,
+) -> None:
+    _write_spectral(diagonal, directions, weights, u, y, cap, starts, work, True)
 
 
 @routine
@@ -288,6 +355,10 @@ OF_ENTRIES = {
     fn.LOGISTIC: _logistic,
     fn.NEG_LOG: _neg_log,
     fn.NEG_ENTR: _neg_entr,
+    fn.EXP: _exp,
+    fn.POWER: _power,
+    fn.ABS_POWER: _abs_power,
+    fn.POS_POWER: _pos_power,
 }
 OF_GROUPS = {
     fn.NORM2: OfGroups(_norm2, np.ones_like),
@@ -299,4 +370,5 @@ OF_GROUPS = {
     fn.EXP_CONE: OfGroups(_exponential_cone, _two),
     fn.POWER_CONE: OfGroups(_power_cone, _two),
     fn.PSD: OfGroups(_semidefinite_cone, np.copy),
+    fn.NEG_LOG_DET: OfGroups(_neg_log_det, np.copy),
 }
