@@ -96,6 +96,32 @@ def test_the_exponent_is_rounded_as_cvxpy_rounds_it(approx, used):
     assert found == pytest.approx((3 / used) ** (1 / (used - 1)), rel=1e-6)
 
 
+def test_the_objective_has_the_exponent_as_written():
+    x = cp.Variable()
+    model = cp.Problem(cp.Minimize(cp.power(x, 1.52, max_denom=4) - 3 * x))
+    model.solve(method="tvopt")
+    assert model.value == pytest.approx(4**1.52 - 12, rel=1e-6)
+
+
+@cases(
+    power=lambda x: cp.sum(cp.abs(x) ** 1.852),
+    concave_power=lambda x: -cp.sum(x**0.3) + 4,
+    norm=lambda x: cp.pnorm(A @ x, 1.7),
+)
+def test_a_power_cone_replaces_a_tall_tower(form):
+    x = cp.Variable(4)
+    tracker = assert_agrees(cp.Minimize(near(x)), [form(x) <= 0.6])
+    found = {term.function for term in tracker._driver.model.terms}
+    assert fn.POWER_CONE in found and fn.SOC not in found
+
+
+@pytest.mark.parametrize("p, least", [(4 / 3, 0), (1.6, 0), (6, 0), (8, -1)])
+def test_a_power_in_a_constraint_has_the_same_domain(p, least):
+    x = cp.Variable()
+    cp.Problem(cp.Minimize(x), [x**p <= 1]).solve(method="tvopt")
+    assert x.value == pytest.approx(least, abs=1e-6)
+
+
 def test_log_det_takes_the_symmetric_part_of_any_matrix():
     X, Y = cp.Variable((3, 3)), cp.Variable((2, 2), symmetric=True)
     cost = near(X) + near(Y) - cp.log_det(X) - positive() * cp.log_det(Y + np.eye(2))

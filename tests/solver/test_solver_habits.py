@@ -13,6 +13,7 @@ COSTS = {
     "kinks": cp.norm1,
     "cone": cp.norm,
     "exponential": lambda x: cp.sum(cp.exp(x)),
+    "exponential cones": lambda x: cp.max(cp.exp(x)),
     "semidefinite": lambda x: cp.lambda_max(cp.diag(x)),
 }
 

@@ -43,7 +43,7 @@ def semidefinite():
 
 def cones():
     x = cp.Variable(5, name="x")
-    return cp.sum_squares(A @ x - moving(8)), cp.sum(cp.inv_pos(x + 2)), [cp.norm(A[:3] @ x) <= 0.5]
+    return cp.sum_squares(A @ x - moving(8)), -cp.geo_mean(x + 2), [cp.norm(A[:3] @ x) <= 0.5]
 
 
 MODELS = lasso, moving_matrix, simplex, equalities, polytope, semidefinite, cones

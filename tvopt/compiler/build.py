@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
+from tvopt.compiler.atoms import takes_any_sign
 from tvopt.compiler.constraints import add_attributes, add_constraint
 from tvopt.compiler.dispatch import DispatchingReader
 from tvopt.compiler.evaluation import LoweredMeasure
@@ -16,6 +17,7 @@ from tvopt.compiler.leaves import packing_of
 from tvopt.compiler.origins import CvxpyOrigin, summands
 from tvopt.compiler.sets import as_total_variation
 from tvopt.compiler.source import Source
+from tvopt.compiler.trees import walk
 from tvopt.compiler.valuation import ValueReader
 from tvopt.errors import ModelError
 from tvopt.functions import LINEAR, NEG_LOG_DET, NONPOS, PSD
@@ -25,10 +27,20 @@ from tvopt.model.terms import Term, Terms
 from tvopt.packing import Field
 
 _COMPARISONS = Equality, Inequality, cp.Zero, cp.NonNeg, cp.NonPos
+_SAME_EXPONENT = 1e-14
 
 
 def compile_model(source: Source) -> Model:
     return _Builder(source).model()
+
+
+def _rounds_an_exponent(origin: CvxpyOrigin) -> bool:
+    """Whether a summand's terms differ from what was written, so that they cannot measure it."""
+    return not origin.is_constraint and any(
+        abs(node.p_used - node.p.value) > _SAME_EXPONENT and not takes_any_sign(node)
+        for node in walk([origin.source])
+        if isinstance(node, cp.Power) and not node.is_constant()
+    )
 
 
 def _domain(term: Term) -> list[Term]:
@@ -91,7 +103,7 @@ class _Builder:
         with self.reader.apart() as terms:
             read(origin.source)
         if not origin.is_constraint or isinstance(origin.source, _COMPARISONS):
-            origin.is_lowered = self.reader.size > size
+            origin.is_lowered = self.reader.size > size or _rounds_an_exponent(origin)
         index = len(self.origins)
         self.terms += [replace(term, origins=np.full(term.count, index)) for term in terms]
         self.origins.append(origin)

@@ -11,12 +11,16 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as TO_CONES
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from tvopt.compiler.atoms import root_times
+from tvopt.compiler.atoms import root_times, takes_any_sign
 from tvopt.compiler.linear import times
 from tvopt.compiler.notation import describe
 from tvopt.compiler.reader import Reader
 from tvopt.errors import ModelError
 from tvopt.model.affine import Affine
+
+# A power cone's projection iterates, and costs about what this many second-order cones do.
+_LOW_TOWER = 2
+_BY_POWER_CONES = {cp.PowerApprox: cp.Power, cp.PnormApprox: cp.Pnorm}
 
 
 def lower(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
@@ -33,10 +37,23 @@ def lower(reader: Reader, atom: Any, *arguments: Affine) -> Affine:
         for node, value in zip(atom.args, arguments, strict=True)
     ]
     copy = atom._parent(*stand_ins) if isinstance(atom, SuppFuncAtom) else atom.copy(stand_ins)
-    bound, constraints = TO_CONES[type(atom)](copy, stand_ins)
+    bound, constraints = _cones(copy, stand_ins)
     for constraint in constraints:
         reader.require(constraint)
     return reader.read(bound)
+
+
+def _cones(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]]:
+    """CVXPY's own, but with a power cone in the place of a tall tower of second-order cones."""
+    kind = type(atom)
+    bound, constraints = TO_CONES[kind](atom, arguments)
+    if kind in _BY_POWER_CONES and sum(isinstance(c, cp.SOC) for c in constraints) > _LOW_TOWER:
+        bound, constraints = TO_CONES[_BY_POWER_CONES[kind]](atom, arguments)
+    # Either form may let the base of an even power or of x^(4/3) leave the domain.
+    is_even = kind is cp.PowerApprox and atom.p_used > 1 and atom.p_used.numerator % 2 == 0
+    if is_even and not takes_any_sign(atom):
+        constraints = [*constraints, arguments[0] >= 0]
+    return bound, constraints
 
 
 def as_real(reader: Reader, atom: Any, *arguments: Affine) -> Any:

@@ -122,7 +122,9 @@ def _power(reader: ValueReader, y: Affine, exponent: Any) -> Affine:
 
 
 def _written_power(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:
-    return None if atom.p_used == 2 else _power(reader, y, atom.p.value)
+    if atom.p_used == 2:
+        return None
+    return _power(reader, y, atom.p_used if atoms.takes_any_sign(atom) else atom.p.value)
 
 
 def _pnorm(reader: ValueReader, atom: Any, y: Affine) -> Affine | None:

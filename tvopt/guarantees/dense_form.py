@@ -21,6 +21,7 @@ class Subgradients(NamedTuple):
     Attributes:
         active_sets: The rows of each curved set whose y is not zero.
         is_zero: Marks those of their rows where u is zero, and all of a set whose u is nearly so.
+            It also marks the rows at the edge of a half-line.
     """
 
     u: Array
@@ -116,7 +117,9 @@ class DenseForm:
             weights = [] if function.is_set else [steps * part.weight.array]
             function.prox(u[rows], v, *weights, *_tail(part))
             y[rows] = (v - u[rows]) / steps[term.groups]
-            if function.is_set:
+            if function.on_half_line:  # the edge of the domain is held as a limit is
+                is_zero[rows] = u[rows] == 0
+            elif function.is_set:
                 is_active = np.bincount(term.groups, y[rows] != 0, term.count) > 0
                 sizes = np.sqrt(np.bincount(term.groups, u[rows] ** 2) / steps)
                 is_apex = sizes <= _NEGLIGIBLE * np.linalg.norm(x)
