@@ -1,6 +1,6 @@
 """Track convex problems that change over time, one cheap step a sample."""
 
-from tvopt import solve_method, theory  # noqa: F401 - the first registers itself with CVXPY
+from tvopt import theory
 from tvopt.errors import (
     DivergenceError,
     Error,
@@ -23,6 +23,8 @@ from tvopt.problem import Problem
 from tvopt.results.run import Run, load
 from tvopt.signals.parameter import Parameter
 from tvopt.signals.table import Table
+from tvopt.solve_method.entry import METHOD
+from tvopt.solve_method.structures import clear_cache
 from tvopt.study.compare import compare
 from tvopt.study.study import Study
 from tvopt.study.sweep import sweep
@@ -30,6 +32,7 @@ from tvopt.tracking.tracker import Tracker
 
 __all__ = [
     "ADMM",
+    "METHOD",
     "Ball",
     "Box",
     "Custom",
@@ -53,6 +56,7 @@ __all__ = [
     "Table",
     "Tracker",
     "TrackingWarning",
+    "clear_cache",
     "compare",
     "iterate",
     "load",

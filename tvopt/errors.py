@@ -4,11 +4,14 @@ import sys
 import warnings
 from typing import Any
 
+from cvxpy.error import SolverError
+
 _LIBRARIES = {"tvopt", "cvxpy", "contextlib", "functools"}
+_given_once: set[tuple[str, int, str]] = set()
 
 
-class Error(Exception):
-    """The base of every tvopt exception.
+class Error(SolverError):
+    """The base of every tvopt exception. It is CVXPY's `SolverError`, on which libraries fall back.
 
     When it ends a `run`, `partial` is the `Run` of the samples finished before it.
     """
@@ -36,9 +39,16 @@ class TrackingWarning(UserWarning):
     """The run goes on, but its results need care."""
 
 
-def warn(message: str, category: type[Warning] = TrackingWarning) -> None:
-    """Warns at the user's line, however deep in tvopt or CVXPY the cause was found."""
+def warn(message: str, category: type[Warning] = TrackingWarning, *, once: bool = False) -> None:
+    """Warns at the user's line, however deep in tvopt or CVXPY the cause was found.
+
+    With `once`, that line gets the message once, also if a library keeps resetting the filters.
+    """
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    occasion = frame.f_code.co_filename, frame.f_lineno, message
+    if occasion not in _given_once:
+        warnings.warn(message, category, stacklevel=level)
+    if once:
+        _given_once.add(occasion)

@@ -167,7 +167,7 @@ def _quad_form(reader: Reader, atom: Any, y: Affine, P: Affine) -> Affine:
 
     i, j = np.divmod(np.unique(np.minimum(i, j) * order + np.maximum(i, j)), order)
     # A declared symmetry is checked at each sample, so one triangle is enough.
-    mirror = (i, j) if isinstance(atom.args[1], cp.Parameter) else (j, i)
+    mirror = (i, j) if type(atom.args[1]) is cp.Parameter else (j, i)
     weights = (P[i * order + j] + P[mirror[0] * order + mirror[1]]) * np.where(i == j, 0.5, 1.0)
     return reader.slots.multiply(weights, reader.use(fn.PRODUCT, interleave(y[i], y[j]), 2)).sum()
 

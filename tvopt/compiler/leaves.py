@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +10,12 @@ import scipy.sparse as sp
 
 from tvopt.errors import ModelError
 from tvopt.packing import Array, Packing
+
+
+class Packed(NamedTuple):
+    """The value of a real parameter with a sparsity pattern, as the entries on that pattern."""
+
+    entries: Array
 
 
 def packing_of(leaf: Any) -> Packing:
@@ -91,6 +97,15 @@ def bounds_of(variable: Any) -> Iterator[tuple[float, Any]]:
 
 def value_of(parameter: Any) -> Any:
     return parameter.value if parameter.sparse_idx is None else parameter.value_sparse
+
+
+def given_value(parameter: Any) -> Any:
+    """The value in the form that a tracker takes most quickly."""
+    if parameter.sparse_idx is None:
+        return parameter.value
+    entries = parameter._value
+    is_packed = entries is not None and not parameter.is_complex()
+    return Packed(entries) if is_packed else parameter.value_sparse
 
 
 def store(leaf: Any, packing: Packing, flat: Array) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -16,6 +16,15 @@ from tvopt.packing import Array, Field
 
 def _no_problem() -> None:
     return None
+
+
+class Objects(NamedTuple):
+    """What a solver reads and writes of a model. See `Source`."""
+
+    variables: list[Any]
+    parameters: list[Any]
+    constraints: Sequence[Any]
+    problem: Callable[[], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,10 @@ class Source:
     @cached_property
     def parameters(self) -> list[Any]:
         return [node for node in self.nodes if isinstance(node, cp.Parameter)]
+
+    @property
+    def objects(self) -> Objects:
+        return Objects(self.variables, self.parameters, self.constraints, self.problem)
 
     @cached_property
     def signed_powers(self) -> set[int]:

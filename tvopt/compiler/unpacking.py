@@ -10,7 +10,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from tvopt.compiler.leaves import store
-from tvopt.compiler.source import Source, store_all
+from tvopt.compiler.source import Objects, store_all
 from tvopt.model.model import Model
 from tvopt.packing import Array, Field, Packing
 
@@ -19,9 +19,14 @@ _LEAST_COST = {cp.INFEASIBLE: math.inf, cp.UNBOUNDED: -math.inf}
 
 
 class Unpacker:
-    """Writes values, multipliers and a status into the user's CVXPY objects."""
+    """Writes values, multipliers and a status into the user's CVXPY objects.
 
-    def __init__(self, source: Source, model: Model) -> None:
+    Attributes:
+        token: Tells it from others, without keeping those objects alive.
+    """
+
+    def __init__(self, source: Objects, model: Model) -> None:
+        self.token = object()
         self._source = source
         self._model = model
         self._variables = _Leaves([[each] for each in source.variables], model.variables)
@@ -57,7 +62,7 @@ class Unpacker:
         if (problem := self._source.problem()) is not None:
             problem._status = problem._value = problem._solution = problem._solver_stats = None
 
-    def write_outcome(self, status: str | None, value: float, seconds: float | None = None) -> None:
+    def write_outcome(self, status: str | None, value: float) -> None:
         """Tells the `cp.Problem`, if there is one, a tracker's status and objective."""
         if (problem := self._source.problem()) is None:
             return
@@ -72,7 +77,13 @@ class Unpacker:
         problem._status = status
         problem._value = np.float64(value)
         problem._solution = Solution(status, value, primal, dual, {})
-        problem._solver_stats = SolverStats("tvopt", solve_time=seconds)
+        problem._solver_stats = SolverStats("tvopt")
+
+    def write_times(self, compiling: float, solving: float) -> None:
+        """Adds the seconds that a solve took to its outcome."""
+        problem = self._source.problem()
+        problem._compilation_time = problem._solver_stats.setup_time = compiling
+        problem._solve_time = problem._solver_stats.solve_time = solving
 
 
 class _Leaves:

@@ -10,6 +10,9 @@ import scipy.sparse as sp
 
 from tvopt.packing import Array
 
+PLAIN_CONTAINERS = {np.ndarray, list, tuple, float, int}
+_NUMBERS = {float, int, bool, np.float64, np.float32, np.int64}
+
 
 class NotNumeric(Exception):
     """The entry at `index`, or the whole value if that is empty, is `found` and not a number."""
@@ -23,7 +26,7 @@ class NotNumeric(Exception):
 def is_pandas(value: object, *classes: str) -> bool:
     """Whether `value` is of one of these pandas classes, without importing pandas to find out."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, c) for c in classes))
+    return pandas is not None and isinstance(value, tuple([getattr(pandas, c) for c in classes]))
 
 
 def is_missing(entry: object) -> bool:
@@ -52,6 +55,27 @@ def in_entry(index: tuple[int, ...]) -> str:
     return f" in entry {[int(i) for i in index]}" if index else ""
 
 
+def plain_array(value: Any) -> Array | None:
+    """`value` as an array of any real type, if that is quick and can lose nothing; or None."""
+    kind = type(value)
+    if kind is np.ndarray:
+        array = value
+    elif kind is list or kind is tuple:
+        if not _NUMBERS.issuperset(map(type, value)) and any(map(_is_lost_in_asarray, value)):
+            return None
+        try:
+            array = np.array(value)
+        except (TypeError, ValueError):
+            return None
+    elif kind in _NUMBERS or kind is np.memmap or kind is np.matrix:
+        array = np.asarray(value)
+    elif is_pandas(value, "Series", "DataFrame"):
+        array = value.values
+    else:
+        return None
+    return array if type(array) is np.ndarray and array.dtype.kind in "fiub" else None
+
+
 def to_numbers(value: Any, *, allow_missing: bool = False) -> Array:
     """`value` as a float64 or complex128 array, which may share its memory.
 
@@ -78,7 +102,7 @@ def to_numbers(value: Any, *, allow_missing: bool = False) -> Array:
 
 
 def _is_lost_in_asarray(item: object) -> bool:
-    return isinstance(item, np.ma.MaskedArray | sp.sparray | sp.spmatrix)
+    return isinstance(item, (np.ma.MaskedArray, sp.sparray, sp.spmatrix))
 
 
 def _stack(items: Any, allow_missing: bool) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from tvopt.compiler.leaves import Packed
 from tvopt.errors import SignalError
 from tvopt.packing import Array, Field
 from tvopt.signals.attributes import (
@@ -18,7 +19,14 @@ from tvopt.signals.attributes import (
     sparse_fault,
     structure_checks,
 )
-from tvopt.signals.entries import NotNumeric, describe_value, is_pandas, to_numbers
+from tvopt.signals.entries import (
+    PLAIN_CONTAINERS,
+    NotNumeric,
+    describe_value,
+    is_pandas,
+    plain_array,
+    to_numbers,
+)
 from tvopt.signals.labels import AxisLabels, LabelOrder, axes_of, in_labelled_entry
 from tvopt.signals.table import Table
 from tvopt.signals.times import Times
@@ -64,9 +72,48 @@ class Feed:
         self._checks = structure_checks(self._attributes, self._packing)
         self.lower, self.upper = self._limits.lower, self._limits.upper
         self.entrywise = self._packing.is_plain and not self._checks
+        self._pattern = None  # where the flat vector lies in the value, if that is all to check
+        if is_only_pattern(self._checks) and not self._packing.is_complex:
+            self._pattern = self._packing.triplets()[0]
+            self._coordinates = np.unravel_index(self._pattern, self._packing.shape)
+
+    def entries_of(self, value: Any) -> Array | None:
+        """The flat vector of a value that needs no check but the limits; None if in doubt.
+
+        It may be the value's own memory, and of any real type.
+        """
+        if self._pattern is not None:
+            return self._on_pattern(value, self._pattern)
+        if not self.entrywise or (array := plain_array(value)) is None:
+            return None
+        if array.shape != self._packing.shape and not self._fits(array.shape):
+            return None
+        if type(value) not in PLAIN_CONTAINERS and (axes := axes_of(value)):
+            self._label_order.check(axes)
+        return array if array.ndim == 1 else array.ravel()
+
+    def _on_pattern(self, value: Any, pattern: Array) -> Array | None:
+        if type(value) is Packed:
+            return value.entries
+        if type(value) is np.ndarray and value.shape == self._packing.shape:
+            entries = value.take(pattern)
+            fits = np.count_nonzero(entries) == np.count_nonzero(value)
+        elif sp.issparse(value) and value.shape == self._packing.shape:
+            listed = value.tocoo(copy=False)
+            entries = listed.data
+            fits = all(map(np.array_equal, listed.coords, self._coordinates))
+        else:
+            return None
+        return entries if fits and entries.dtype.kind in "fiub" else None
 
     def pack(self, value: Any, t: Any) -> Array:
         """Validate the value for time `t` (None for the parameter's own) as a new flat vector."""
+        if (entries := self.entries_of(value)) is not None:
+            flat = entries.astype(float)
+            if self._limits.fault(flat) is None:
+                return flat
+        if type(value) is Packed:
+            value = self._packing.unpack(value.entries)
         axes = axes_of(value)
         flat = self._pack(value, t, axes)
         if axes:
@@ -123,6 +170,8 @@ class Feed:
         if type(value) is np.ndarray:
             is_ready = value.shape == self._packing.shape and value.dtype.kind == "f"
             out[:] = value.ravel() if is_ready and self._packing.is_plain else self.pack(value, t)
+        elif type(value) in (list, tuple) and (entries := self.entries_of(value)) is not None:
+            out[:] = entries
         else:
             is_ready = isinstance(value, float) and self.field.size == 1
             out[:] = value if is_ready and self._packing.is_plain else self.pack(value, t)

@@ -13,7 +13,7 @@ from tvopt.signals.times import Times
 from tvopt.tracking.compiled_sample import CompiledSample
 
 _ARRAY = np.ndarray
-_FLOAT = np.dtype(float)
+_REAL = {np.dtype(each) for each in (float, np.float32, int)}
 
 
 # A parameter's memory: flat, and shaped like a value if copying one in is all it takes.
@@ -64,10 +64,12 @@ class InputWriter:
                 return False
             feed, flat, shaped, shape = destination
             if shaped is not None and (
-                (type(value) is _ARRAY and value.shape == shape and value.dtype is _FLOAT)
+                (type(value) is _ARRAY and value.shape == shape and value.dtype in _REAL)
                 or (isinstance(value, float) and len(flat) == 1)
             ):
                 shaped[...] = value
+            elif (entries := feed.entries_of(value)) is not None:
+                flat[:] = entries
             else:
                 flat[:] = feed.pack(value, t)
             if feed.signal is not None:

@@ -205,7 +205,7 @@ class Tracker:
 
     @functools.cached_property
     def _unpacker(self) -> Unpacker:
-        return Unpacker(self._driver.source, self._driver.model)
+        return Unpacker(self._driver.source.objects, self._driver.model)
 
     def _evaluate(self, wanted: Any, x: Array) -> Array:
         if is_compound(wanted):

@@ -3,6 +3,8 @@
 import copy
 import gc
 import pickle
+import subprocess
+import sys
 import weakref
 
 import cvxpy as cp
@@ -17,6 +19,8 @@ from benchmarks.oracle import Oracle
 from benchmarks.replay import assign
 from tests.support import solve
 from tvopt.compiler.trees import dense
+from tvopt.solve_method import binding
+from tvopt.solve_method.binding import solved
 
 pytestmark = pytest.mark.filterwarnings("error::tvopt.TrackingWarning")
 
@@ -182,7 +186,7 @@ def test_what_is_compiled_goes_away_with_the_model():
     x = cp.Variable()
     model = cp.Problem(cp.Minimize(cp.square(x - 1)))
     model.solve(method="tvopt")
-    references = weakref.ref(model), weakref.ref(model._tvopt_cache.with_options({})._tracker)
+    references = weakref.ref(model), weakref.ref(solved(model).tracker)
     del model
     gc.collect()
     assert [each() for each in references] == [None, None]
@@ -226,3 +230,58 @@ def test_its_errors_are_cvxpys(dispatch):
 
 def test_a_model_without_variables():
     assert cp.Problem(cp.Minimize(cp.Parameter(value=2.0))).solve(method="tvopt") == 2
+
+
+def test_a_matrix_that_moves_is_compiled_once_and_a_steady_one_becomes_a_constant(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, A, b = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5)
+
+    def programs(changes):
+        model, found = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b))), []
+        tvopt.clear_cache()
+        for has_changed in changes:
+            A.value = rng.standard_normal((5, 3)) if has_changed else A.value
+            b.value = rng.standard_normal(5)
+            model.solve(method="tvopt")
+            assert_allclose(x.value, np.linalg.lstsq(A.value, b.value)[0], atol=1e-6)
+            found.append(solved(model).tracker._driver.compiled)
+        return [len(each.feeds) for each in dict.fromkeys(found)]
+
+    assert programs([1, 0, 1, 0, 1]) == [2]
+    monkeypatch.setattr(binding, "_PATIENCE", 0)
+    assert programs([1, 1, 0, 0, 1]) == [2]
+    assert programs([1, 0, 0, 0, 1, 0, 0, 1]) == [2, 1, 2]
+
+
+def test_sparse_parameters():
+    x, pattern = cp.Variable(3), ([2, 0, 1], [0, 1, 1])
+    M = cp.Parameter((3, 3), sparsity=pattern)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - M @ np.arange(1.0, 4))))
+    for entries in np.random.default_rng(0).standard_normal((3, 3)):
+        M.value_sparse = sp.coo_array((entries, pattern), (3, 3))
+        model.solve(method="tvopt")
+        assert_allclose(x.value, M.value_sparse @ np.arange(1.0, 4))
+
+
+def test_whatever_is_refused_is_a_solver_error(dispatch):
+    with pytest.raises(cp.SolverError, match="boolean"):
+        cp.Problem(cp.Maximize(cp.Variable(boolean=True))).solve(method="tvopt")
+    with pytest.raises(cp.SolverError, match="qcp"):
+        dispatch[0].solve(cp.SCS, method="tvopt", qcp=True)
+
+
+def test_a_named_solvers_options_are_ignored_with_one_warning(dispatch):
+    with pytest.warns(tvopt.TrackingWarning, match="OSQP.*`eps_abs`") as given:
+        for _ in range(3):
+            dispatch[0].solve("OSQP", True, method="tvopt", eps_abs=1e-3)
+    assert len(given) == 1 and dispatch[0].status == "optimal"
+
+
+def test_the_method_reaches_a_process_that_has_not_imported_tvopt():
+    assert tvopt.METHOD == "tvopt"
+    program = (
+        "import pickle, sys, cvxpy as cp; method = pickle.load(sys.stdin.buffer); "
+        "print(cp.Problem(cp.Minimize(cp.Variable(nonneg=True) + 2)).solve(method=method))"
+    )
+    command, given = [sys.executable, "-c", program], pickle.dumps(tvopt.METHOD)
+    assert float(subprocess.check_output(command, input=given)) == 2

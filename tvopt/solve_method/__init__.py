@@ -1,0 +1,1 @@
+"""`model.solve(method="tvopt")`: exact tracking behind CVXPY's own interface."""
