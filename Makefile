@@ -2,9 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # These two settings, where present, would hold OpenBLAS to an older processor's kernels.
-BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python -m
+TIMING := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD)
+BENCH := $(TIMING) $(BIN)/python -m
+PROGRAMS_VENV ?= .venv-programs
 
-.PHONY: test test-oldest test-released lint demo bench
+.PHONY: test test-oldest test-released lint demo bench programs
 
 test: .venv/installed
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
@@ -36,9 +38,19 @@ bench: .venv/installed
 	$(BENCH) benchmarks.custom
 	$(BENCH) benchmarks.routines
 
+programs: $(PROGRAMS_VENV)/installed
+	$(TIMING) $(PROGRAMS_VENV)/bin/python -m benchmarks.programs
+
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# skfolio asks for cvxpy-base, which would overwrite cvxpy's files.
+$(PROGRAMS_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(PROGRAMS_VENV)
+	$(PROGRAMS_VENV)/bin/pip install --quiet --editable . cvxportfolio dccp plotly pyportfolioopt scikit-learn
+	$(PROGRAMS_VENV)/bin/pip install --quiet --no-deps skfolio
 	touch $@
 
 # Each dependency at the very release that pyproject.toml names as its lower bound.

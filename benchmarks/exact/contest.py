@@ -89,13 +89,13 @@ def peers(recording: Recording) -> Scores:
     return _contest({kind.__name__: partial(kind, form) for kind in kinds}, recording)
 
 
-def loops(recording: Recording) -> Scores:
+def loops(recording: Recording, kind: type[Loop] = Loop) -> Scores:
     """The warm CVXPY loop with several solvers."""
     model = recording.problem
     names = [cp.PIQP, cp.OSQP, cp.CLARABEL] if model.is_qp() else [cp.CLARABEL, cp.SCS]
     if model.is_lp():
         names.insert(0, cp.HIGHS)
-    makers = {name: partial(Loop, model, recording.tables, name) for name in names}
+    makers = {name: partial(kind, model, recording.tables, name) for name in names}
     return _contest(makers, recording, _LOOP_MARGIN)
 
 
