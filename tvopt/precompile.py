@@ -6,10 +6,10 @@ import importlib
 import io
 import pkgutil
 import time
+from pathlib import Path
 
 import joblib
 
-import tvopt
 from tvopt.engine.program import Program
 from tvopt.jit.kernel import Kernel
 from tvopt.progress import progress_bar
@@ -17,7 +17,7 @@ from tvopt.progress import progress_bar
 
 def all_kernels() -> list[Kernel]:
     found: dict[Kernel, None] = {}
-    for each in pkgutil.walk_packages(tvopt.__path__, "tvopt."):
+    for each in pkgutil.walk_packages([str(Path(__file__).parent)], "tvopt."):
         with contextlib.suppress(ImportError):  # a module that needs an extra
             names = vars(importlib.import_module(each.name))
             found |= {value: None for value in names.values() if isinstance(value, Kernel)}
