@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_LONG = 10_000  # entries
+
 
 @dataclass(frozen=True, eq=False)
 class Packing:
@@ -101,8 +103,13 @@ class Field:
         return values[0] if len(values) == 1 else values
 
 
+def repeated(number: float, count: int) -> Array:
+    """A vector for reading. If it is long, the number is stored once."""
+    return np.broadcast_to(number, count) if count > _LONG else np.array(number).repeat(count)
+
+
 def compact(numbers: Array) -> Array:
     """The same vector for reading. If it is long and its entries agree, one of them is stored."""
-    if len(numbers) > 10_000 and (numbers == numbers[0]).all():
+    if len(numbers) > _LONG and (numbers == numbers[0]).all():
         return np.broadcast_to(numbers[0], numbers.shape)
     return numbers

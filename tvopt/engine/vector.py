@@ -41,7 +41,7 @@ class Vector(Traced):
 
     def __init__(self, offset: Array, maps: dict[Cell, Map] | None = None) -> None:
         self.offset = np.ascontiguousarray(offset, dtype=float)
-        self.maps = {cell: linear for cell, linear in (maps or {}).items() if linear.count}
+        self.maps = {cell: linear for cell, linear in maps.items() if linear.count} if maps else {}
         self.offset = compact(self.offset) if self.maps else self.offset
         self._stored: Cell | None = None
 
@@ -52,7 +52,7 @@ class Vector(Traced):
     @classmethod
     def of(cls, cell: Cell) -> "Vector":
         size = cell.view.shape[0]
-        vector = cls(np.zeros(size), {cell: Map(np.broadcast_to(1.0, size))})
+        vector = cls(np.zeros(size), {cell: Map.identity(size)})
         vector._stored = cell
         return vector
 
@@ -70,7 +70,7 @@ class Vector(Traced):
 
     @property
     def is_zero(self) -> bool:
-        return self.is_constant and not self.offset.any()
+        return self.is_constant and not np.count_nonzero(self.offset)
 
     @property
     def stage(self) -> Stage | None:
@@ -142,12 +142,14 @@ class Vector(Traced):
         if self.is_constant:
             return Vector(self.offset[index])
         chosen = np.arange(len(self))[index]
-        if np.array_equal(chosen, np.arange(len(self))):
+        if len(chosen) == len(self) and not np.count_nonzero(chosen != np.arange(len(self))):
             return self
         return self.mapped(Map.selecting(chosen, len(self)))
 
     def scattered(self, index: Array, size: int) -> "Vector":
         """A vector of `size` entries in which entry `index[k]` gains this one's entry k."""
+        if self.is_constant:
+            return Vector(np.bincount(index, self.offset, size))
         sources = np.arange(len(self))
         return self.mapped(Map.of(index, sources, np.ones(len(self)), (size, len(self))))
 
@@ -175,9 +177,10 @@ class Vector(Traced):
 
     def mapped(self, outer: Map) -> "Vector":
         """`outer @ self`, merged into this vector's maps unless that would cost more."""
-        merged = sum(outer.cost_after(linear) for linear in self.maps.values())
-        if merged > outer.cost + sum(linear.cost for linear in self.maps.values()):
-            self.stored()
+        if self._stored is None and self.maps:
+            merged = sum(outer.cost_after(linear) for linear in self.maps.values())
+            if merged > outer.cost + sum(linear.cost for linear in self.maps.values()):
+                self.stored()
         maps = {cell: outer @ linear for cell, linear in self.maps.items()}
         return Vector(outer.apply(self.offset), maps)
 
@@ -197,7 +200,7 @@ class Vector(Traced):
         return self._stored
 
     def _existing_cell(self) -> Cell | None:
-        if len(self.maps) > 1 or self.offset.any():
+        if len(self.maps) > 1 or np.count_nonzero(self.offset):
             return None
         [(cell, linear)] = self.maps.items()
         start = linear.window
@@ -284,10 +287,12 @@ def number(value: float) -> Vector:
 
 
 def concatenate(parts: Sequence[Vector]) -> Vector:
-    stops = np.cumsum([len(part) for part in parts], dtype=int)
-    total = Vector.zeros(stops[-1] if parts else 0)
-    for part, stop in zip(parts, stops, strict=True):
-        total += part.scattered(np.arange(stop - len(part), stop), len(total))
+    filled = [part for part in parts if len(part)]
+    size, stop = sum(map(len, filled)), 0
+    total = Vector.zeros(size)
+    for part in filled:
+        stop += len(part)
+        total += part.scattered(np.arange(stop - len(part), stop), size)
     return total
 
 

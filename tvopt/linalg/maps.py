@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tvopt.packing import Array, compact
+from tvopt.packing import Array, compact, repeated
 
 # Rough nanoseconds. Only their ratios matter.
 CALL, DENSE_ENTRY, SPARSE_ENTRY, ROW = 10.0, 0.1, 0.9, 0.3
@@ -19,11 +19,15 @@ class Map:
     """A matrix. A 1-D array stands for a diagonal one."""
 
     def __init__(self, entries: Any) -> None:
-        if sp.issparse(entries):
+        if not isinstance(entries, np.ndarray):
             size = entries.shape[0] * entries.shape[1]
             crowded = size <= _SMALL or entries.nnz * SPARSE_ENTRY > size * DENSE_ENTRY
-            entries = entries.toarray() if crowded else sp.csr_array(entries)
+            if crowded:
+                entries = entries.toarray()
+            elif type(entries) is not sp.csr_array:
+                entries = sp.csr_array(entries)
         self.entries = entries
+        self.is_sparse = not isinstance(entries, np.ndarray)
         self.is_diagonal = entries.ndim == 1
         self.shape: tuple[int, int] = entries.shape[0], entries.shape[-1]
 
@@ -31,12 +35,22 @@ class Map:
     def of(cls, rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> "Map":
         """From triplets; repeated positions add up."""
         height, width = shape
-        if height == width and np.array_equal(rows, columns):
+        if height == width and not np.count_nonzero(rows != columns):
             return cls(np.bincount(rows, values, height).astype(float))
         if height * width <= max(_SMALL, len(values)):
             flat = np.bincount(rows * width + columns, values, height * width)
             return cls(flat.astype(float).reshape(shape))
-        return cls(sp.csr_array((values, (rows, columns)), shape))
+        places = rows * np.int64(width) + columns
+        if np.count_nonzero(places[1:] <= places[:-1]):
+            return cls(sp.csr_array((values, (rows, columns)), shape))
+        starts = rows.searchsorted(np.arange(height + 1))
+        return cls(sp.csr_array((values, columns, starts), shape, copy=True))
+
+    @classmethod
+    def identity(cls, size: int) -> "Map":
+        identity = cls(repeated(1.0, size))
+        identity.count, identity.window = size, 0
+        return identity
 
     @classmethod
     def selecting(cls, index: Array, width: int) -> "Map":
@@ -64,7 +78,7 @@ class Map:
     @cached_property
     def count(self) -> int:
         """How many entries are not zero."""
-        values = self.entries.data if sp.issparse(self.entries) else self.entries
+        values = self.entries.data if self.is_sparse else self.entries
         return int(np.count_nonzero(values))
 
     @property
@@ -79,15 +93,14 @@ class Map:
 
     def triplets(self) -> tuple[Array, Array, Array]:
         """The rows, columns and values of the nonzero entries, row by row."""
-        if sp.issparse(self.entries):
-            listed = self.entries.tocoo()
-            kept = listed.data != 0
-            return listed.row[kept], listed.col[kept], listed.data[kept]
-        where = np.nonzero(self.entries)
+        if self.is_sparse:
+            kept = self.entries.data != 0
+            return self._rows()[kept], self.entries.indices[kept], self.entries.data[kept]
+        where = self.entries.nonzero()
         return where[0], where[-1], self.entries[where]
 
     def apply(self, x: Array) -> Array:
-        if not x.any():  # untouched zeros take no memory
+        if not np.count_nonzero(x):  # untouched zeros take no memory
             return np.zeros(self.shape[0])
         if not np.isfinite(x).all():  # an absent entry times infinity is 0
             rows, columns, values = self.triplets()
@@ -105,11 +118,15 @@ class Map:
     def __matmul__(self, inner: "Map") -> "Map":
         if self.is_diagonal and inner.is_diagonal:
             return Map(compact(self.entries * inner.entries))
+        if self.is_diagonal and inner.is_sparse:
+            return inner._scaled(self.entries[inner._rows()])
+        if inner.is_diagonal and self.is_sparse:
+            return self._scaled(inner.entries[self.entries.indices])
         if self.is_diagonal:
             return Map(inner.entries * self.entries[:, None])
         if inner.is_diagonal:
             return Map(self.entries * inner.entries[None, :])
-        if sp.issparse(self.entries) != sp.issparse(inner.entries):
+        if self.is_sparse != inner.is_sparse:
             return Map(self._leanest() @ inner._leanest())
         return Map(self.entries @ inner.entries)
 
@@ -117,14 +134,29 @@ class Map:
         if self.is_diagonal == other.is_diagonal:
             return Map(self.entries + other.entries)
         diagonal, full = (self, other) if self.is_diagonal else (other, self)
-        spread = sp.diags_array if sp.issparse(full.entries) else np.diag
+        spread = sp.diags_array if full.is_sparse else np.diag
         return Map(full.entries + spread(diagonal.entries))
 
     def _leanest(self) -> Any:
-        return self.entries if self.is_dense else sp.csr_array(self.entries)
+        return self.entries if self.is_dense or self.is_sparse else sp.csr_array(self.entries)
+
+    def _rows(self) -> Array:
+        """Of each stored entry of a sparse map."""
+        starts = self.entries.indptr
+        return np.arange(self.shape[0], dtype=starts.dtype).repeat(starts[1:] - starts[:-1])
+
+    def _scaled(self, factors: Array) -> "Map":
+        """A sparse map with a factor on each stored entry."""
+        if not np.count_nonzero(factors != 1):
+            return self
+        own = self.entries
+        columns = own.indices.copy()  # SciPy may sort them in place
+        return Map(sp.csr_array((own.data * factors, columns, own.indptr), self.shape))
 
     def _counts(self, axis: int) -> Array:
-        return np.asarray((self.entries != 0).sum(axis=axis), dtype=float)
+        if self.is_sparse:
+            return np.bincount(self.triplets()[1 - axis], minlength=self.shape[1 - axis]) * 1.0
+        return (self.entries != 0).sum(axis=axis, dtype=float)
 
 
 def _cost(shape: tuple[int, int], count: float) -> float:

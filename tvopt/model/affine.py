@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tvopt.model.indexing import expand_ranges, label_distinct, sort_distinct
-from tvopt.packing import Array, Packing, compact
+from tvopt.packing import Array, Packing, compact, repeated
 
 OFFSET = -1  # the column of a summand with no unknown
 ONE = 0  # the slot that always holds 1
@@ -35,10 +35,7 @@ class Affine:
         cls, shape: tuple[int, ...], rows: Any, columns: Any, slots: Any, values: Any
     ) -> "Affine":
         """From summands in any order. A single number stands for all of its kind."""
-        rows, columns, slots, values = (
-            each if np.ndim(each) else np.full(len(rows), each)
-            for each in (rows, columns, slots, values)
-        )
+        columns, slots, values = (_one_each(each, len(rows)) for each in (columns, slots, values))
         if not _are_ascending(rows, columns):
             order, first = sort_distinct(rows, columns, slots)
             values = values[order]
@@ -47,18 +44,19 @@ class Affine:
                 order = order[first]
             rows, columns, slots = rows[order], columns[order], slots[order]
         affine = cls(shape, rows, columns, slots, values)
-        return affine if values.all() else affine._where(values != 0)
+        return affine if _all(values) else affine._where(values != 0)
 
     @classmethod
     def constant(cls, value: Any) -> "Affine":
-        if sp.issparse(value):
+        if type(value) is not np.ndarray and sp.issparse(value):
             listed = sp.coo_array(value)
             rows = np.ravel_multi_index(listed.coords, listed.shape)
-            values = listed.data
-        else:
-            rows = np.flatnonzero(value)
-            values = np.ravel(value)[rows]
-        return cls.of(np.shape(value), rows, OFFSET, ONE, values * np.float64(1))
+            return cls.of(listed.shape, rows, OFFSET, ONE, listed.data * np.float64(1))
+        value = np.asarray(value)
+        flat = value.ravel()
+        [rows] = flat.nonzero()
+        ones = np.zeros(len(rows), dtype=int)
+        return cls(value.shape, rows, ones + OFFSET, ones, flat[rows] * np.float64(1))
 
     @classmethod
     def zeros(cls, *shape: int) -> "Affine":
@@ -67,7 +65,10 @@ class Affine:
 
     @classmethod
     def unknowns(cls, columns: Array) -> "Affine":
-        return cls.of(columns.shape, np.arange(columns.size), columns.ravel(), ONE, 1.0)
+        size = columns.size
+        return cls(
+            columns.shape, np.arange(size), columns.ravel(), np.zeros(size, int), np.ones(size)
+        )
 
     @classmethod
     def variable(cls, packing: Packing, start: int) -> "Affine":
@@ -97,15 +98,15 @@ class Affine:
 
     @property
     def has_unknowns(self) -> bool:
-        return bool((self.columns != OFFSET).any())
+        return bool(np.count_nonzero(self.columns != OFFSET))
 
     @property
     def has_slots(self) -> bool:
-        return bool(self.slots.any())
+        return bool(np.count_nonzero(self.slots))
 
     @property
     def is_complex(self) -> bool:
-        return np.iscomplexobj(self.values)
+        return self.values.dtype.kind == "c"
 
     @cached_property
     def linear(self) -> "Affine":
@@ -131,18 +132,17 @@ class Affine:
     def pattern(self) -> tuple[Array, Array, "Affine"]:
         """The distinct rows and columns of the linear part, and the coefficient at each."""
         linear = self.linear
-        new = np.ones(len(linear.rows), dtype=bool)
-        new[1:] = (np.diff(linear.rows) != 0) | (np.diff(linear.columns) != 0)
-        index = np.cumsum(new) - 1
-        offsets = np.broadcast_to(OFFSET, new.shape)
-        coefficients = Affine((int(new.sum()),), index, offsets, linear.slots, linear.values)
+        new = _starts_run(linear.rows) | _starts_run(linear.columns)
+        index = new.cumsum() - 1
         distinct = linear._where(new)
+        offsets = repeated(OFFSET, len(new))
+        coefficients = Affine(distinct.rows.shape, index, offsets, linear.slots, linear.values)
         return distinct.rows, distinct.columns, coefficients
 
     @property
     def support(self) -> Array:
         """The entries that have a summand."""
-        return self.rows[np.diff(self.rows, prepend=-1) > 0]
+        return self.rows[_starts_run(self.rows)]
 
     @cached_property
     def widths(self) -> Array:
@@ -156,12 +156,13 @@ class Affine:
         return self + -other
 
     def __neg__(self) -> "Affine":
-        return replace(self, values=-self.values)
+        return Affine(self.shape, self.rows, self.columns, self.slots, -self.values)
 
     def __mul__(self, factors: Array | complex) -> "Affine":
         """Times one number, or one for each entry."""
-        scale = np.ravel(factors)[self.rows] if np.ndim(factors) else factors
-        return self if np.all(scale == 1) else self.with_values(self.values * scale)
+        scale = np.asarray(factors)
+        scale = scale.ravel()[self.rows] if scale.ndim else scale
+        return self if _all(scale == 1) else self.with_values(self.values * scale)
 
     def __getitem__(self, index: Array) -> "Affine":
         """The entries at these flat positions, in their shape, or those that a mask marks."""
@@ -172,7 +173,9 @@ class Affine:
         )
 
     def reshaped(self, *shape: int) -> "Affine":
-        return self if shape == self.shape else replace(self, shape=shape)
+        if shape == self.shape:
+            return self
+        return Affine(shape, self.rows, self.columns, self.slots, self.values)
 
     def broadcast(self, shape: tuple[int, ...]) -> "Affine":
         if self.size == math.prod(shape):
@@ -180,8 +183,8 @@ class Affine:
         return self[np.broadcast_to(np.arange(self.size).reshape(self.shape), shape)]
 
     def with_values(self, values: Array) -> "Affine":
-        changed = replace(self, values=values)
-        return changed if values.all() else changed._where(values != 0)
+        changed = Affine(self.shape, self.rows, self.columns, self.slots, values)
+        return changed if _all(values) else changed._where(values != 0)
 
     def moved(self, rows: Array, shape: tuple[int, ...]) -> "Affine":
         """With summand k in entry `rows[k]` of a new array."""
@@ -250,13 +253,13 @@ class Affine:
 
     @cached_property
     def _has_one_each(self) -> bool:
-        return len(self.rows) == self.size and bool((self.rows[1:] > self.rows[:-1]).all())
+        return len(self.rows) == self.size and _all(self.rows[1:] > self.rows[:-1])
 
     def _spans(self, entries: Array) -> tuple[Array, Array]:
         return self.rows.searchsorted(entries), self.rows.searchsorted(entries, "right")
 
     def _where(self, kept: Array) -> "Affine":
-        if kept.all():
+        if _all(kept):
             return self
         rows, columns, slots = self.rows[kept], self.columns[kept], self.slots[kept]
         return Affine(self.shape, rows, columns, slots, compact(self.values[kept]))
@@ -264,9 +267,25 @@ class Affine:
 
 def _are_ascending(rows: Array, columns: Array) -> bool:
     later = rows[1:] > rows[:-1]
-    return bool(
-        later.all() or (later | ((rows[1:] == rows[:-1]) & (columns[1:] > columns[:-1]))).all()
-    )
+    return _all(later) or _all(later | ((rows[1:] == rows[:-1]) & (columns[1:] > columns[:-1])))
+
+
+def _all(numbers: Array) -> bool:
+    """A fifth of the time of `numbers.all()`, on the short arrays of a model written in stages."""
+    return bool(np.count_nonzero(numbers) == numbers.size)
+
+
+def _one_each(numbers: Any, count: int) -> Array:
+    array = np.asarray(numbers)
+    return array if array.ndim else array.repeat(count)
+
+
+def _starts_run(numbers: Array) -> Array:
+    """Marks the numbers that differ from the one before."""
+    marks = np.empty(len(numbers), dtype=bool)
+    marks[:1] = True
+    np.not_equal(numbers[1:], numbers[:-1], out=marks[1:])
+    return marks
 
 
 def _joined(parts: Sequence[Affine], tops: Any) -> tuple[Array, Array, Array, Array]:
