@@ -1,6 +1,7 @@
 """Track convex problems that change over time, one cheap step a sample."""
 
 from tvopt import theory
+from tvopt.conflicts.conflict import Conflict
 from tvopt.errors import (
     DivergenceError,
     Error,
@@ -19,7 +20,7 @@ from tvopt.methods.forward_backward import ForwardBackward, ProjectedGradient, P
 from tvopt.methods.gradient_tracking import GradientTracking
 from tvopt.network.network import Network
 from tvopt.own_operator import iterate
-from tvopt.problem import Problem
+from tvopt.problem import Problem, conflict
 from tvopt.results.run import Run, load
 from tvopt.signals.parameter import Parameter
 from tvopt.signals.table import Table
@@ -35,6 +36,7 @@ __all__ = [
     "METHOD",
     "Ball",
     "Box",
+    "Conflict",
     "Custom",
     "DivergenceError",
     "DouglasRachford",
@@ -58,6 +60,7 @@ __all__ = [
     "TrackingWarning",
     "clear_cache",
     "compare",
+    "conflict",
     "iterate",
     "load",
     "sweep",

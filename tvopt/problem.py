@@ -13,10 +13,15 @@ from tvopt.compiler.changes import BoundsRecord
 from tvopt.compiler.checks import check_model
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.source import Source
-from tvopt.errors import ModelError, warn
+from tvopt.conflicts.conflict import Conflict
+from tvopt.conflicts.search import find_conflict
+from tvopt.engine.control import Halt
+from tvopt.errors import ModelError, SignalError, warn
 from tvopt.explain.explanation import Explanation
+from tvopt.methods.exact import Exact
 from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
+from tvopt.model.values import Values
 from tvopt.reference.snapshots import solve_all
 from tvopt.results.run import Run
 from tvopt.signals.feed import as_signal
@@ -150,3 +155,23 @@ class Problem:
             for key, signal in signals.items()
             if signal is not None
         }
+
+
+def conflict(model: Any) -> Conflict | None:
+    """The constraints of a `cp.Problem` that contradict each other, or None if they can be met.
+
+    Parameters count with their present `.value`. The model and its variables stay as they are.
+    """
+    problem = Problem.from_cvxpy(model)
+    inputs = Inputs(problem._model, problem._source.parameters, {})
+    if missing := sorted(inputs.feeds[key].field.name for key in inputs.unset):
+        raise ModelError(f"The parameter {', '.join(missing)} has no value. Set its `.value`.")
+    callbacks = inputs.sample(Times.one(0.0), inputs.theta)
+    if callbacks.error is not None:
+        raise callbacks.error
+    theta = inputs.model.slots.complete(inputs.theta_at(callbacks, 0, None, inputs.theta))
+    try:
+        Values(inputs.model, theta).check_constants()
+    except Halt as halt:
+        raise SignalError(f"At the present values, {halt.message}") from None
+    return find_conflict(inputs.model, theta, Exact.accuracy)

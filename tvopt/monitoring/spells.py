@@ -29,8 +29,8 @@ _ALWAYS_SOLVABLE = (
 )
 _LARGEST_CHEAP = 20_000  # nonzero coefficients
 _ADVICE = {
-    INFEASIBLE: "The decisions violate the constraints until a sample has a solution: see "
-    "`violation`, and relax or soften those that cannot be met.",
+    INFEASIBLE: "The decisions violate the constraints until a sample has a solution. "
+    "The tracker's `conflict()` names those that cannot be met: relax or soften one.",
     UNBOUNDED: "The decisions mean nothing until a sample has a solution. Add the missing cost or "
     "constraint.",
 }

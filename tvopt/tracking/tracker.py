@@ -10,8 +10,11 @@ from typing import Any, Literal
 from tvopt.compiler.expressions import Expressions, is_compound
 from tvopt.compiler.source import Source
 from tvopt.compiler.unpacking import Unpacker
+from tvopt.conflicts.conflict import Conflict
+from tvopt.conflicts.search import find_conflict
 from tvopt.errors import Error
 from tvopt.explain.explanation import Explanation
+from tvopt.methods.exact import Exact
 from tvopt.methods.options import MethodOptions
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_variable
@@ -187,6 +190,19 @@ class Tracker:
     def explain(self) -> Explanation:
         """As `Problem.explain`, with the constants and the step at the last sample."""
         return self._driver.explainer()()
+
+    @in_one_thread
+    def conflict(self) -> Conflict | None:
+        """The constraints that contradict each other, if the last sample is infeasible.
+
+        It is worked out at each call, by exact solves that leave the tracker as it is.
+        """
+        if self.status != "infeasible":
+            return None
+        driver = self._driver
+        asked = self.method.accuracy if isinstance(self.method, Exact) else math.inf
+        accuracy = min(asked, Exact.accuracy)
+        return find_conflict(driver.model, driver.parameters(), accuracy, is_infeasible=True)
 
     def __repr__(self) -> str:
         return f"<Tracker by {self._driver.settings['method']}, after {self._driver.taken} samples>"

@@ -1,0 +1,1 @@
+"""Why a sample has no solution: the constraints that contradict each other."""
