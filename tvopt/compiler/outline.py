@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.utilities.canonical import Canonical
 
@@ -162,9 +163,9 @@ _NAMES: dict[int, tuple[str, ...]] = {}
 def _layout(node_type: type, *attributes: str) -> tuple[int, tuple[str, ...]]:
     """The attributes that count in such a node, and a number that stands for them and its type."""
     package = node_type.__module__.partition(".")[0]
-    if package != "cvxpy" or issubclass(node_type, cp.Problem):
+    is_leaf = node_type in (cp.Variable, cp.Parameter, cp.CallbackParam, cp.Constant)
+    if not is_leaf and (package != "cvxpy" or issubclass(node_type, Leaf | cp.Problem)):
         raise _Unknown
-    is_leaf = issubclass(node_type, cp.Variable | cp.Parameter | cp.Constant)
     skipped = _INCIDENTAL | _INCIDENTAL_IN_LEAVES if is_leaf else _INCIDENTAL
     names = tuple(sorted(name for name in attributes if not (name in skipped or _is_cache(name))))
     kind = _KINDS.setdefault((node_type, names), next(_COUNTER))
