@@ -1,6 +1,6 @@
 """How well running methods know their error, what `shift` gains, and what their samples cost.
 
-python -m benchmarks.running [status] [spells] [shift] [steps] [--against CHECKOUT]
+python -m benchmarks.running [status] [far] [spells] [shift] [steps] [--against CHECKOUT]
 """
 
 import argparse
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import tvopt
-from benchmarks import applications, replay, workloads
+from benchmarks import applications, ill_conditioned, replay, workloads
 from benchmarks.replay import Recording, Sample
 from benchmarks.tables import micro, ratio, table
 
@@ -117,6 +117,15 @@ def status(folder: Path) -> None:
     for factor in (3, 10):
         share = np.mean(factors <= np.log10(factor))
         print(f"`optimality` is within {factor} times the error at {share:.1%} of the samples.")
+
+
+def far(folder: Path) -> None:
+    rows = []
+    for build in ill_conditioned.ALL:
+        trace = follow(ill_conditioned.record(build()))
+        is_lagging = trace.statuses[trace.errors > 0.3] == "lagging"
+        rows.append([build.__name__, str(len(is_lagging)), f"{is_lagging.mean():.1%}"])
+    table(["Model", "Samples over 30% off", "Lagging"], rows)
 
 
 def spells(folder: Path) -> None:
@@ -227,7 +236,7 @@ def _rms(errors: np.ndarray) -> float:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (status, spells, shift, steps)}
+    parts = {each.__name__: each for each in (status, far, spells, shift, steps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="parts to run, or with --against workloads")
     parser.add_argument("--against", type=Path, help="another checkout, to compare times with")

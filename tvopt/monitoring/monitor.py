@@ -3,7 +3,8 @@
 The length of a sample's last step, beside the size of the state, is zero at a solution and costs
 next to nothing. The error is that times a *gain*, which depends on how fast the method converges.
 Now and then a lookahead measures the gain. If the steps do not shorten during it, the sample may
-have no solution, and is marked for a check by the exact solver.
+have no solution, and is marked for a check by the exact solver. Audits then find the error that
+lookaheads miss.
 """
 
 import math
@@ -14,6 +15,8 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions.arithmetic import clip, squared_distance
 from tvopt.jit.kernel import Floats, Indices, kernel, routine
+from tvopt.monitoring.audits import commit_audit, error_floor, trace_audit
+from tvopt.monitoring.checker import Checker
 from tvopt.monitoring.lookahead import Lookahead, Progress
 from tvopt.monitoring.schedule import is_due, note_lookahead, note_sample, patience_for
 from tvopt.monitoring.sizes import Sizes, relative_distance, remember_sizes
@@ -22,6 +25,8 @@ from tvopt.monitoring.statistics import (
     Statistics,
     has_no_solution,
     is_at_rest,
+    relative_length,
+    seen_optimality,
     state_size,
 )
 from tvopt.status import LAGGING, TRACKING
@@ -58,6 +63,7 @@ class Monitor:
         step: tuple[Vector, Vector],
         ends: tuple[Vector, Vector, Vector],
         weights: Vector,
+        checker: Checker,
         stage: Stage,
     ) -> None:
         """Traces what follows a pass: its last `step`, and its state, shadow and decision.
@@ -74,6 +80,7 @@ class Monitor:
             limits = self._resolution, self._patience
             stage.emit(_calibrate, stats, progress, distance, *state, weights, *limits)
             stage.loop(-1, jump)
+        trace_audit(stats, checker, ends[2], self._sizes, stage)
 
     def commit(self, x: Vector, is_mistuned: Vector | None, stage: Stage) -> None:
         """Traces the update of the statistics, given the sample's decision.
@@ -170,17 +177,17 @@ def _commit(
 ) -> None:
     if has_no_solution(stats.solver_status):
         stats.status = stats.solver_status
-        stats.optimality = math.inf
+        stats.optimality = stats.seen = math.inf
     else:
-        length = stats.length
-        gain = max(stats.gain, 1.0) if is_mistuned or not stats.gain else stats.gain
-        stats.optimality = gain * length / state_size(stats) if length else 0.0
+        stats.seen = max(seen_optimality(stats), relative_length(stats) if is_mistuned else 0.0)
+        commit_audit(stats, iterations)
+        stats.optimality = max(stats.seen, error_floor(stats))
         stats.status = TRACKING if stats.optimality < LAGGING_FROM else LAGGING
         _remember(stats, squares, starts, x)
         note_sample(stats)
     stats.taken += 1
     stats.unchecked_for = stats.unchecked_for + iterations if _may_hide_spell(stats) else 0
-    stats.solver_status, stats.has_looked = 0, False
+    stats.solver_status, stats.has_looked, stats.is_audited = 0, False, False
     stats.needs_check = stats.constraints_need_checks and stats.unchecked_for >= _LONGEST_UNCHECKED
 
 
@@ -198,4 +205,4 @@ def _may_hide_spell(stats: Statistics) -> bool:
     """Past the start, a lag that noise takes just below the threshold has not ended."""
     has_lagged = stats.unchecked_for > 0 and stats.taken > _START
     least = 0.5 * LAGGING_FROM if has_lagged else LAGGING_FROM
-    return stats.optimality >= least and not stats.solver_status
+    return stats.seen >= least and not stats.solver_status

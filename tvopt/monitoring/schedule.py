@@ -7,8 +7,14 @@ import math
 
 from tvopt.functions.arithmetic import clip
 from tvopt.jit.kernel import routine
-from tvopt.monitoring.statistics import LAGGING_FROM, ROUNDING, Statistics, is_at_rest, state_size
-from tvopt.status import LAGGING, TRACKING
+from tvopt.monitoring.statistics import (
+    LAGGING_FROM,
+    ROUNDING,
+    Statistics,
+    is_at_rest,
+    seen_optimality,
+    state_size,
+)
 
 # Samples between two lookaheads.
 _FIRST_WAIT = 8.0
@@ -42,7 +48,7 @@ def is_due(stats: Statistics, patience: int) -> bool:
     if _is_urgent(stats, patience):
         stats.extra_looks = min(stats.extra_looks + 1.0, _MOST_FOR_GROWTH + 1.0)
         return True
-    return stats.age >= stats.looked_age + _wait(stats.looked_age, stats.optimality)
+    return stats.age >= stats.looked_age + _wait(stats.looked_age, stats.seen)
 
 
 @routine
@@ -58,7 +64,7 @@ def note_lookahead(stats: Statistics, length: float, patience: int) -> None:
 def note_sample(stats: Statistics) -> None:
     usual = stats.usual_length
     stats.grown_for = stats.grown_for + 1 if usual and _has_grown(stats) else 0
-    stats.lagged_for = stats.lagged_for + 1 if stats.status == LAGGING else 0
+    stats.lagged_for = stats.lagged_for + 1 if stats.seen >= LAGGING_FROM else 0
     stats.extra_looks = max(stats.extra_looks - _EXTRA_DECAY, 0.0)
     if usual and stats.age % _UPDATING:
         return
@@ -82,16 +88,25 @@ def _winds_up(stats: Statistics) -> bool:
 
 
 @routine
+def _recovers(stats: Statistics, patience: int) -> bool:
+    """Whether a long lag seems to end, with no audits to confirm it. Slow error shows only now."""
+    has_lagged = stats.lagged_for >= _MORE_PATIENCE * patience
+    return has_lagged and not stats.is_suspect and seen_optimality(stats) < LAGGING_FROM
+
+
+@routine
 def _is_urgent(stats: Statistics, patience: int) -> bool:
     if stats.length > _JUMPED * stats.looked_length or _winds_up(stats):
         return True
-    if _has_grown(stats) and (stats.may_fail or stats.status != TRACKING):
+    if _has_grown(stats) and (stats.may_fail or stats.seen >= LAGGING_FROM):
         samples = stats.grown_for + 1
         if samples in (_MORE_PATIENCE * patience, _MOST_PATIENCE * patience):
             return True
         if samples == patience:
             return stats.extra_looks <= _MOST_FOR_GROWTH
-    return stats.lagged_for == patience and stats.extra_looks < _MOST_FOR_LAG
+    return (
+        stats.lagged_for == patience or _recovers(stats, patience)
+    ) and stats.extra_looks < _MOST_FOR_LAG
 
 
 @routine

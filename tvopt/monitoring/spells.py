@@ -7,19 +7,13 @@ until one has a solution again.
 
 from collections.abc import Callable
 
-import numpy as np
-
 from tvopt import functions as fn
-from tvopt.engine.program import Program, View
-from tvopt.engine.vector import Vector
 from tvopt.errors import warn
 from tvopt.jit.kernel import kernel
 from tvopt.methods.states import Point
 from tvopt.model.model import Model
-from tvopt.model.values import MovingValues, Values, WarnOnce
+from tvopt.model.values import Values, WarnOnce
 from tvopt.monitoring.statistics import Statistics, has_no_solution
-from tvopt.oracles.smooth import Hessian
-from tvopt.solver.solve import Solver
 from tvopt.status import INFEASIBLE, STATUSES, TRACKING, UNBOUNDED
 
 # A sum of these alone is finite everywhere and bounded below.
@@ -35,31 +29,6 @@ _ADVICE = {
     "constraint.",
 }
 _WINDING_UP = " The state is left to grow meanwhile, so call `restart` afterwards."
-
-
-class SolvabilityCheck:
-    """Finds the status of samples by solving them exactly, on memory of its own."""
-
-    def __init__(self, values: MovingValues) -> None:
-        model = values.model
-        self._inputs = values.inputs
-        solver = Solver(model.terms, Hessian.zero(model.size), values)
-        self._verdict = solver.trace(Vector.zeros(model.size), values.tape.iteration).verdict
-        self._program = Program(values.tape.cut())
-        self._is_current = False
-
-    def status(self, inputs: list[View]) -> int:
-        for own, given in zip(self._inputs, inputs, strict=True):
-            self._is_current &= np.array_equal(own.array, given.array)
-            own.array[:] = given.array
-        return self.solve()
-
-    def solve(self) -> int:
-        """The status of the last sample given, or of the one that the values were made with."""
-        if not self._is_current:
-            self._program.run()
-            self._is_current = True
-        return int(self._verdict.array[0])
 
 
 class Spells:
@@ -78,7 +47,7 @@ class Spells:
         self._stats = stats
         self._warn_once = warn_once
         self._terms = model.terms.where(lambda term: term.function not in _ALWAYS_SOLVABLE)
-        self._is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
+        stats.is_small = sum(len(term.argument.values) for term in model.terms) <= _LARGEST_CHEAP
         stats.may_fail = bool(self._terms)
         self._symptom = ""
         self._held: Point | None = None
@@ -90,7 +59,7 @@ class Spells:
     @property
     def are_cheap_to_check(self) -> bool:
         """Whether the model can have spells, and is small."""
-        return bool(self._terms) and self._is_small
+        return bool(self._terms) and self._stats.is_small
 
     def suspect(self, symptom: str) -> None:
         """Asks for a check, after a step has met an empty set or a system with no solution."""
@@ -102,7 +71,7 @@ class Spells:
         """Traces a call of `check` for the samples that need one. It is to call `decide`."""
         stage = values.tape.iteration
         constraints = self._terms.where(lambda t: t.function.is_set)
-        need_checks = self._is_small and values.moves(constraints.arrays)
+        need_checks = self._stats.is_small and values.moves(constraints.arrays)
         self._stats.constraints_need_checks = need_checks
         with stage.guarded(_skip_unless_check_is_due, self._stats):
             stage.emit(check)

@@ -132,7 +132,7 @@ class CompiledSample:
         for view, accepted in zip(self.inputs, self._accepted, strict=True):
             view.array[:] = accepted.array
 
-    def _read_inputs(self, warn_once: Any = ignore) -> Values:
+    def _read_inputs(self, warn_once: Any = ignore) -> MovingValues:
         """Starts the trace: makes room for the moving parameters, and checks their limits."""
         values = self._new_values(warn_once)
         self.inputs = values.inputs

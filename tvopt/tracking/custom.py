@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,9 @@ from tvopt.methods.custom import Custom, label_of
 from tvopt.methods.forward_backward import ForwardBackward, PrimalRecursion
 from tvopt.model.model import Model
 from tvopt.model.values import LARGEST, Values
+from tvopt.monitoring.checker import Checker
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
-from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.metrics import measure
 from tvopt.packing import Array
 from tvopt.plan import plan_for
@@ -101,6 +100,7 @@ class CustomSample(CompiledSample):
         self._update = Update(method, self._programs, memory)
 
         values = self._read_inputs(self._spells.suspect)
+        self._checker = Checker(values)
         stage = values.tape.iteration
         self.x = Vector.variable(start, stage)
         self.duals = Vector.variable(np.zeros(model.dual_size), stage)
@@ -163,15 +163,11 @@ class CustomSample(CompiledSample):
         solved = recursion.prox(before - recursion.steps * gradient)
         after = solved.x[: len(x)]
         ends = after, no_shadow, before
-        self._monitor.assess(lookahead, (before, after), ends, steps.weights, stage)
+        self._monitor.assess(lookahead, (before, after), ends, steps.weights, self._checker, stage)
         return (solved.duals(model.dual_size) * values.vector(model.dual_scale)).stored()
 
-    @cached_property
-    def _solvability(self) -> SolvabilityCheck:
-        return SolvabilityCheck(self._new_values())
-
     def _check_for_solution(self) -> None:
-        self._spells.decide(lambda: self._solvability.status(self.inputs))
+        self._spells.decide(self._checker.status)
 
 
 class CustomDriver(Driver):

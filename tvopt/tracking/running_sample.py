@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +24,9 @@ from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
 from tvopt.model.terms import Terms
 from tvopt.model.values import LARGEST, Values
+from tvopt.monitoring.checker import Checker
 from tvopt.monitoring.diagnostics import Diagnostics
 from tvopt.monitoring.lookahead import Lookahead
-from tvopt.monitoring.spells import SolvabilityCheck
 from tvopt.oracles.intervals import Intervals, warn_if_positive
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.structure import Role, roles
@@ -92,6 +91,7 @@ class RunningSample(CompiledSample):
         self._tuner = plan.tuner
         self._states = plan.tuner.states
         values = self._read_inputs(self._spells.suspect)
+        self._checker = Checker(values)
         stage = values.tape.iteration
         self.coefficients_move = values.moves(self.model.terms.coefficients)
         self._check_constant_constraints(values)
@@ -148,15 +148,14 @@ class RunningSample(CompiledSample):
         return [*bound.instructions(thorough), report]
 
     def prepare_for_loop(self) -> None:
-        if self._spells.are_cheap_to_check and "_solvability" not in vars(self):
-            self._solvability.solve()
+        if self._spells.are_cheap_to_check:
+            self._checker.prepare()
 
     def inherit(self, former: CompiledSample) -> None:
         super().inherit(former)
         assert isinstance(former, RunningSample)
         self._contraction_bound.inherit(former._contraction_bound)
-        if former.feeds == self.feeds and "_solvability" in vars(former):
-            self._solvability = former._solvability
+        self._checker.inherit(former._checker)
 
     def retune(self, tuning: Tuning, point: Point, values: Values) -> bool:
         """Goes on from `point` with no new trace. False if the tuning is compiled in."""
@@ -195,7 +194,7 @@ class RunningSample(CompiledSample):
         x = self.bounds.clip(decision.x[: model.user_size]).stored()
         last_step = outcome.before, self._reached(recursion, outcome)
         ends = outcome.state, outcome.shadow.x, x
-        self._monitor.assess(lookahead, last_step, ends, steps.weights, stage)
+        self._monitor.assess(lookahead, last_step, ends, steps.weights, self._checker, stage)
 
         duals = decision.duals(model.dual_size) * values.vector(model.dual_scale)
         for each in (outcome.residual, x, duals):
@@ -275,17 +274,13 @@ class RunningSample(CompiledSample):
         """The end of the last step, before a bounding set that might hold it still."""
         return outcome.image
 
-    @cached_property
-    def _solvability(self) -> SolvabilityCheck:
-        return SolvabilityCheck(self._new_values())
-
     def _check_for_solution(self) -> None:
         """Has the exact solver check the present sample.
 
         During a spell the state is held back, and the first sample after it is solved.
         """
         spells = self._spells
-        status = spells.decide(lambda: self._solvability.status(self.inputs))
+        status = spells.decide(self._checker.status)
         is_solvable = status not in (INFEASIBLE, UNBOUNDED)
         if not spells.intervenes or (is_solvable and not spells.is_under_way):
             return
