@@ -1,6 +1,6 @@
-"""Checks that programs and files of the first release still work: `make test-released`.
+"""Checks that programs and files of every release still work: `make test-released`.
 
-The release is taken from git, so this needs a full clone. Warnings are shown and fail nothing.
+The releases are taken from git, so this needs a full clone. Warnings are shown and fail nothing.
 """
 
 import os
@@ -10,17 +10,21 @@ import sys
 import tempfile
 from pathlib import Path
 
-RELEASE = "83fc160"
+RELEASES = "83fc160", "96dc9b5"
 ROOT = Path(__file__).resolve().parents[2]
 FILES = Path(__file__).resolve().with_name("files.py")
-CHECKOUT = ROOT / "build" / "released"  # kept, so that its kernels are compiled once
+CHECKOUTS = ROOT / "build" / "released"  # kept, so that their kernels are compiled once
+# Only what `tvopt` and `tvopt.theory` export is promised to last.
+PRIVATE_IMPORT = re.compile(r"^\s*(from|import) tvopt\.(?!theory\b)", re.MULTILINE)
 
 
-def check_out():
-    CHECKOUT.mkdir(parents=True, exist_ok=True)
-    command = ["git", "archive", RELEASE, "README.md", "docs", "examples", "tvopt"]
+def check_out(release):
+    checkout = CHECKOUTS / release
+    checkout.mkdir(parents=True, exist_ok=True)
+    command = ["git", "archive", release, "README.md", "docs", "examples", "tvopt"]
     archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-    subprocess.run(["tar", "-x"], cwd=CHECKOUT, check=True, input=archive)
+    subprocess.run(["tar", "-x"], cwd=checkout, check=True, input=archive)
+    return checkout
 
 
 def passes(title, arguments, folder, package=ROOT):
@@ -35,25 +39,29 @@ def passes(title, arguments, folder, package=ROOT):
     return process.returncode == 0
 
 
-def programs():
-    """The Python blocks of each page, joined, and each example."""
-    for page in [CHECKOUT / "README.md", *sorted(CHECKOUT.glob("docs/*.md"))]:
+def programs(checkout):
+    """The public Python blocks of each page, joined, and each example."""
+    for page in [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]:
         text = page.read_text("utf-8")
-        if blocks := re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-            yield page.name, ["-c", "\n".join(blocks)]
-    for example in sorted(CHECKOUT.glob("examples/*.py")):
+        blocks = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+        if public := [block for block in blocks if not PRIVATE_IMPORT.search(block)]:
+            yield page.name, ["-c", "\n".join(public)]
+    for example in sorted(checkout.glob("examples/*.py")):
         yield example.name, [example]
 
 
-def main():
-    check_out()
-    results = []
+def checks(release):
+    checkout = check_out(release)
     with tempfile.TemporaryDirectory() as folder:
-        results.append(passes("The release writes files", [FILES, "write"], folder, CHECKOUT))
-        results.append(passes("Today's code opens them", [FILES, "check"], folder))
-    for name, arguments in programs():
+        yield passes(f"{release} writes files", [FILES, "write"], folder, checkout)
+        yield passes("Today's code opens them", [FILES, "check"], folder)
+    for name, arguments in programs(checkout):
         with tempfile.TemporaryDirectory() as folder:
-            results.append(passes(name, arguments, folder))
+            yield passes(f"{release}: {name}", arguments, folder)
+
+
+def main():
+    results = [result for release in RELEASES for result in checks(release)]
     print(f"{sum(results)} of {len(results)} checks passed")
     return 0 if all(results) else 1
 
