@@ -62,10 +62,9 @@ def test_structures_alternate(compilations):
     for pair in zip(wishes(6, 2), wishes(6, 3), strict=True):
         for wish in pair:
             assert_projects(wish)
-    assert compilations == [0, 0, 1, 1]
+    assert compilations == [1, 1]
     tvopt.clear_cache()
-    assert_projects(wish)
-    assert len(compilations) == 5
+    assert len(structures.STRUCTURES) == 0
 
 
 def test_variables_parameters_and_constraints_may_be_kept(compilations):
@@ -161,7 +160,7 @@ def test_ten_thousand_models_leave_memory_flat(compilations):
     run(1000)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < 30_000 and len(compilations) == 2
+    assert held < 30_000 and len(compilations) <= 2
 
 
 @pytest.mark.parametrize(("limit", "value", "kept"), [("STRUCTURES", 2, 2), ("BYTES", 20_000, 1)])

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import BinaryOperator
 from cvxpy.constraints import Equality, Inequality
 
-from tvopt.compiler.definiteness import settle_definiteness
+from tvopt.compiler.definiteness import settle_quadratic_forms
 from tvopt.compiler.leaves import has_idle_bounds
 from tvopt.compiler.notation import describe, sides, unbroadcast
 from tvopt.compiler.origins import summands
@@ -32,8 +32,7 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
     nodes = list(walk([objective, *constraints]))
     for node in nodes:
         _check_node(node)
-        if type(node) is cp.QuadForm and type(node.args[1]) is cp.Constant:
-            settle_definiteness(node.args[1])
+    settle_quadratic_forms(nodes)
     if any(map(_holds_nan, nodes)):
         pieces = [*summands(objective.expr), *constraints]
         spoiled = next(each for each in pieces if any(map(_holds_nan, walk([each]))))

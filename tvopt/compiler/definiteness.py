@@ -1,10 +1,17 @@
 """A quick answer to the question on which the convexity of a `quad_form` rests."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy.linalg.lapack import dpotrf
+
+
+def settle_quadratic_forms(nodes: Iterable[Any]) -> None:
+    for node in nodes:
+        if type(node) is cp.QuadForm and type(node.args[1]) is cp.Constant:
+            settle_definiteness(node.args[1])
 
 
 def settle_definiteness(constant: Any) -> None:

@@ -23,10 +23,12 @@ class Unpacker:
 
     Attributes:
         token: Tells it from others, without keeping those objects alive.
+        problem: Gives the `cp.Problem`, or None.
     """
 
     def __init__(self, source: Objects, model: Model) -> None:
         self.token = object()
+        self.problem = source.problem
         self._source = source
         self._model = model
         self._variables = _Leaves([[each] for each in source.variables], model.variables)
@@ -59,12 +61,12 @@ class Unpacker:
             each._value = None
 
     def erase_outcome(self) -> None:
-        if (problem := self._source.problem()) is not None:
+        if (problem := self.problem()) is not None:
             problem._status = problem._value = problem._solution = problem._solver_stats = None
 
     def write_outcome(self, status: str | None, value: float) -> None:
         """Tells the `cp.Problem`, if there is one, a tracker's status and objective."""
-        if (problem := self._source.problem()) is None:
+        if (problem := self.problem()) is None:
             return
         status = _STATUSES.get(status or "", cp.OPTIMAL_INACCURATE)
         if status in _LEAST_COST:
@@ -79,11 +81,11 @@ class Unpacker:
         problem._solution = Solution(status, value, primal, dual, {})
         problem._solver_stats = SolverStats("tvopt")
 
-    def write_times(self, compiling: float, solving: float) -> None:
-        """Adds the seconds that a solve took to its outcome."""
-        problem = self._source.problem()
-        problem._compilation_time = problem._solver_stats.setup_time = compiling
-        problem._solve_time = problem._solver_stats.solve_time = solving
+
+def write_effort(problem: Any, compiling: float, solving: float) -> None:
+    """Tells a `cp.Problem` the seconds that its solve took."""
+    problem._compilation_time, problem._solve_time = compiling, solving
+    problem._solver_stats = SolverStats("tvopt", solving, compiling)
 
 
 class _Leaves:

@@ -16,6 +16,7 @@ from tvopt.errors import ModelError, SignalError
 from tvopt.methods.exact import Exact
 from tvopt.problem import Problem
 from tvopt.solve_method.model_solver import ModelSolver
+from tvopt.solve_method.one_off import solve_one_off
 from tvopt.solve_method.structures import STRUCTURES, Loan
 from tvopt.tracking.tracker import Tracker
 
@@ -57,6 +58,7 @@ class Binding:
         self._method = Exact(**options)
         self._solver: ModelSolver | None = None
         self._problem: Problem | None = None  # the model itself, once that has been compiled
+        self._was_one_off = False
 
     def solve(self, began: float) -> str | None:
         if self._solver is None or self._bounds.changed():
@@ -70,9 +72,8 @@ class Binding:
         return status
 
     def solved(self) -> Solved:
-        if self._solver is None or self._is_shared():
+        while self._solver is None or self._is_shared():
             self.solve(time.perf_counter())
-        assert self._solver is not None
         own, theirs = self._objects, self._solver.source
         variables = list(zip(own.variables, theirs.variables, strict=True))
         constraints = list(zip(own.constraints, theirs.constraints, strict=True))
@@ -80,10 +81,15 @@ class Binding:
 
     def _solve_first(self, began: float) -> str | None:
         self._solver = self._problem = None
-        outline = outline_of(self._model())
+        model = self._model()
+        outline = None if self._was_one_off else outline_of(model)
         if outline is not None and (loan := STRUCTURES.lend(outline, self._method)):
             self._borrow(loan, outline)
             return self._solve_attached(began)
+        if outline is not None and not self.options and solve_one_off(model, outline, began):
+            self._was_one_off = True
+            STRUCTURES.note(outline, self._method, None)
+            return "optimal"
         solver = self._compile()
         status = self._take_sample(began)
         if outline is not None:
@@ -183,7 +189,7 @@ def binding_for(model: Any, options: dict[str, Any]) -> Binding:
 def solved(model: Any) -> Solved:
     """The tracker behind the model's last `solve(method="tvopt")`.
 
-    If another model has used that tracker since, this one is solved again first.
+    If there was none, or another model has used it since, the model is solved again first.
     """
     if not (bindings := getattr(model, "_tvopt_bindings", None)):
         raise ModelError('The model has not been solved. Call `solve(method="tvopt")` first.')

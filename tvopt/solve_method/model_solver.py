@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from tvopt.compiler.unpacking import Unpacker
+from tvopt.compiler.unpacking import Unpacker, write_effort
 from tvopt.methods.exact import Exact
 from tvopt.muting import muted
 from tvopt.packing import Array
@@ -73,5 +73,5 @@ class ModelSolver:
             self.setup_seconds = self.setup_seconds or seconds
             unpacker.write_outcome(status, objective)
             compiling = ready - began + driver.preparing
-            unpacker.write_times(compiling, seconds - compiling)
+            write_effort(unpacker.problem(), compiling, seconds - compiling)
         return status

@@ -32,10 +32,10 @@ class Loan(NamedTuple):
 class _Structure:
     """The models of one outline. Nothing is compiled for them until the second comes."""
 
-    def __init__(self, outline: Outline, start: Array) -> None:
+    def __init__(self, outline: Outline, start: Array | None) -> None:
         self.history = History.of(outline)
         self.start = start
-        self.size = len(outline.key) + self.history.size + start.nbytes  # in bytes
+        self.size = len(outline.key) + self.history.size  # in bytes
         self.compiled: tuple[ModelSolver, Template] | None = None
         self.lock = threading.Lock()
 
@@ -95,7 +95,7 @@ class Structures:
             self._trim()
         return loan
 
-    def note(self, outline: Outline, method: Exact, solution: Array) -> None:
+    def note(self, outline: Outline, method: Exact, solution: Array | None) -> None:
         """Takes a model that was solved without a loan as the first of its outline."""
         structure = _Structure(outline, solution)
         if structure.size <= MOST_BYTES:
