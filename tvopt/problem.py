@@ -18,6 +18,7 @@ from tvopt.conflicts.search import find_conflict
 from tvopt.engine.control import Halt
 from tvopt.errors import ModelError, SignalError, warn
 from tvopt.explain.explanation import Explanation
+from tvopt.limits import compiling_in_memory
 from tvopt.methods.exact import Exact
 from tvopt.methods.options import MethodOptions
 from tvopt.model.model import Model
@@ -125,7 +126,8 @@ class Problem:
     @cached_property
     def _model(self) -> Model:
         self._bounds = BoundsRecord(self._source.variables)
-        return compile_model(self._source)
+        with compiling_in_memory():
+            return compile_model(self._source)
 
     def _inputs(self) -> Inputs:
         model = self._model

@@ -13,8 +13,9 @@ from tvopt.compiler.definiteness import settle_quadratic_forms
 from tvopt.compiler.leaves import has_idle_bounds
 from tvopt.compiler.notation import describe, sides, unbroadcast
 from tvopt.compiler.origins import summands
-from tvopt.compiler.trees import walk
+from tvopt.compiler.trees import allow_depth, walk
 from tvopt.errors import ModelError, warn
+from tvopt.limits import BYTES_PER_UNKNOWN, require_memory
 
 
 def check_model(objective: Any, constraints: Sequence[Any]) -> None:
@@ -30,6 +31,8 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
                 "Pass a flat list of comparisons of CVXPY expressions."
             )
     nodes = list(walk([objective, *constraints]))
+    allow_depth(nodes)
+    _check_size(nodes)
     for node in nodes:
         _check_node(node)
     settle_quadratic_forms(nodes)
@@ -51,6 +54,13 @@ def check_model(objective: Any, constraints: Sequence[Any]) -> None:
             is_comparison = isinstance(constraint, Equality | Inequality)
             need = "affine == affine, or convex <= concave" if is_comparison else "affine ones"
             raise _not_dcp("A constraint", constraint, f"has {found} sides, and needs {need}")
+
+
+def _check_size(nodes: list[Any]) -> None:
+    variables = [each for each in nodes if isinstance(each, cp.Variable)]
+    count = sum(v.size for v in variables if v.sparse_idx is None and not v.attributes["diag"])
+    remedy = "Use fewer, or declare the pattern of a sparse matrix with sparsity=."
+    require_memory(BYTES_PER_UNKNOWN * count, f"A model with {count:,} unknowns", remedy)
 
 
 def _check_node(node: Any) -> None:

@@ -14,7 +14,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.dispatch import DispatchingReader
 from tvopt.compiler.source import store_all
-from tvopt.compiler.trees import bottom_up, children, clone, dense, walk
+from tvopt.compiler.trees import allow_depth, bottom_up, children, clone, dense, walk
 from tvopt.model.affine import Affine
 from tvopt.muting import muted
 from tvopt.packing import Array, Field
@@ -70,6 +70,7 @@ class _Formula:
 
     def __init__(self, root: Any, find: Finder, compiles: bool) -> None:
         nodes = list(walk([root]))
+        allow_depth(nodes)
         leaves = [each for each in nodes if isinstance(each, cp.Variable | cp.Parameter)]
         self._fields = {id(each): find(each) for each in leaves}
         self._parameters = {id(each) for each in leaves if isinstance(each, cp.Parameter)}

@@ -15,6 +15,9 @@ from tvopt.compiler.leaves import attributes_of
 from tvopt.compiler.notation import describe
 from tvopt.compiler.trees import walk
 
+# Multiplying out a cost that is discounted in a loop would take quadratic time.
+_MOST_FACTORS = 8
+
 
 @dataclass(eq=False)
 class CvxpyOrigin:
@@ -57,8 +60,8 @@ def summands(expression: Any) -> list[Any]:
     return found
 
 
-def _parts(node: Any) -> list[Any]:
-    if node.is_affine():
+def _parts(node: Any, factors: int = 0) -> list[Any]:
+    if node.is_affine() or factors > _MOST_FACTORS:
         return [node]
     if isinstance(node, AddExpression):
         even = all(each.size == node.size for each in node.args)
@@ -66,7 +69,7 @@ def _parts(node: Any) -> list[Any]:
     position = _scaled_argument(node)
     if position is None:
         return [node]
-    inner = _parts(node.args[position])
+    inner = _parts(node.args[position], factors + 1)
     if len(inner) == 1:
         return [node]
     before, after = node.args[:position], node.args[position + 1 :]

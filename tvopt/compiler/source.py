@@ -10,7 +10,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.keys import key_of
 from tvopt.compiler.leaves import store
-from tvopt.compiler.trees import bottom_up, clone, walk
+from tvopt.compiler.trees import allow_depth, bottom_up, clone, walk
 from tvopt.packing import Array, Field
 
 
@@ -88,6 +88,7 @@ class Source:
 
 
 def _unpickled(nodes: list[Any], objective: Any, constraints: tuple[Any, ...]) -> Source:
+    allow_depth(nodes)
     return Source(objective, constraints)
 
 

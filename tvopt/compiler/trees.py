@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,6 +15,12 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from tvopt.compiler.leaves import attributes_of
+from tvopt.errors import ModelError
+from tvopt.limits import DEEPEST
+
+_SHALLOW = 50  # levels, which fit in Python's usual limit
+_FRAMES_PER_LEVEL = 6  # of the Python stack, in CVXPY's recursions and in ours
+_OTHER_FRAMES = 1000
 
 
 def children(node: Any) -> list[Any]:
@@ -52,6 +59,27 @@ def bottom_up(roots: Iterable[Any]) -> list[Any]:
             seen.add(id(node))
             pending += [(node, True), *((child, False) for child in children(node))]
     return found
+
+
+def allow_depth(nodes: list[Any]) -> None:
+    """Raises Python's recursion limit as far as these nodes need, or refuses them.
+
+    It stays raised, since CVXPY recurses whenever it is asked about the model.
+    """
+    if len(nodes) <= _SHALLOW:
+        return
+    depths: dict[int, int] = {}
+    for node in bottom_up(nodes):
+        depths[id(node)] = 1 + max([depths[id(each)] for each in children(node)], default=0)
+    depth = max(depths.values())
+    if depth > DEEPEST:
+        raise ModelError(
+            f"An expression is nested {depth:,} levels deep, and {DEEPEST:,} are supported. Write "
+            "a recursion with a variable for each stage, as in `x[k + 1] == A @ x[k] + B @ u[k]`."
+        )
+    if depth > _SHALLOW:
+        needed = _OTHER_FRAMES + _FRAMES_PER_LEVEL * depth
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), needed))
 
 
 def dense(value: Any) -> Any:

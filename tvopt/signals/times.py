@@ -1,6 +1,7 @@
 """Validated sample times: numbers or datetimes."""
 
 import datetime
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tvopt.errors import SignalError
+from tvopt.limits import BYTES_PER_SAMPLE, require_memory
 from tvopt.packing import Array
 from tvopt.signals import dates
 from tvopt.signals.entries import describe_value, is_missing, is_pandas
@@ -17,6 +19,8 @@ from tvopt.signals.entries import describe_value, is_missing, is_pandas
 NUMBERS, NAIVE, AWARE = "numbers", "naive datetimes", "zone-aware datetimes"
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_BATCH = 2**18  # times
+_BYTES_PER_OBJECT = 2 * BYTES_PER_SAMPLE  # with the lists that hold it while it is read
 
 
 class Times:
@@ -114,6 +118,7 @@ def seconds(t: Any) -> float:
 def _as_column(times: Any, what: str) -> Any:
     """`times` as a non-empty 1-D array, `DatetimeIndex` or `PeriodIndex` of our own."""
     if isinstance(times, range):
+        _check_count(max(0, -((times.start - times.stop) // times.step)), what)
         column = np.arange(times.start, times.stop, times.step)
     elif is_pandas(times, "Series", "Index"):
         import pandas as pd
@@ -126,7 +131,7 @@ def _as_column(times: Any, what: str) -> Any:
     elif hasattr(times, "__array__"):
         column = np.array(times)
     elif isinstance(times, Iterable) and not isinstance(times, str | bytes | set | Mapping):
-        column = np.fromiter(times, dtype=object)
+        column = _from_iterable(times, what)
     else:
         raise SignalError(
             f"Expected a sequence for {what}, such as a list or an array; "
@@ -137,6 +142,21 @@ def _as_column(times: Any, what: str) -> Any:
     if len(column) == 0:
         raise SignalError(f"Expected at least one time in {what}; got none.")
     return column
+
+
+def _check_count(count: int, what: str, size: int = BYTES_PER_SAMPLE) -> None:
+    remedy = "Use fewer, or call `step` in a loop and store only what you need."
+    require_memory(count * size, f"{count:,} of {what}", remedy)
+
+
+def _from_iterable(times: Iterable[Any], what: str) -> Array:
+    """In batches, since it may never end."""
+    items: list[Any] = []
+    iterator = iter(times)
+    while batch := list(itertools.islice(iterator, _BATCH)):
+        items += batch
+        _check_count(len(items), what, _BYTES_PER_OBJECT)
+    return np.fromiter(items, dtype=object, count=len(items))
 
 
 def _read_column(column: Any, what: str) -> tuple[Any, Any]:

@@ -19,6 +19,7 @@ from tvopt.explain.explanation import Explanation
 from tvopt.guarantees.analysis import Analysis
 from tvopt.guarantees.duality import SolutionBall
 from tvopt.guarantees.duality_bound import DualityBound
+from tvopt.limits import compiling_in_memory
 from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.options import MethodOptions, settings_of
 from tvopt.model.model import Model
@@ -263,6 +264,7 @@ class Driver(ABC):
         Until that sample succeeds, a parameter without a signal still has its former value.
         """
 
+    @compiling_in_memory()
     def _prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
         """Compiles for the sample θ, in which the `given` parameters may move too."""
         theta = self.model.slots.complete(theta)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from tvopt.compiler.source import Source
+from tvopt.limits import compiling_in_memory
 from tvopt.methods.custom import Custom
 from tvopt.methods.exact import Exact
 from tvopt.methods.registry import as_method
@@ -14,6 +15,7 @@ from tvopt.tracking.exact_driver import ExactDriver
 from tvopt.tracking.running_driver import RunningDriver
 
 
+@compiling_in_memory()
 def driver_for(source: Source, inputs: Inputs, method: Any, start: Any) -> Driver:
     model = inputs.model
     chosen = as_method(method)
