@@ -31,6 +31,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks
 	$(BENCH) benchmarks.exact
 	$(BENCH) benchmarks.unchanged_loop
+	$(BENCH) benchmarks.large
 	$(BENCH) benchmarks.tuning
 	$(BENCH) benchmarks.running
 	$(BENCH) benchmarks.size

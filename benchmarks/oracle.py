@@ -10,6 +10,8 @@ from typing import Any
 
 import cvxpy as cp
 
+_STALLED = 1e-8
+
 
 def options(solver: str, tolerance: float) -> dict[str, Any]:
     """Every tolerance of a solver at one value, under the solver's own names."""
@@ -27,14 +29,19 @@ def options(solver: str, tolerance: float) -> dict[str, Any]:
 class Oracle:
     """Solves a model at its parameters' present values, and leaves the solution in it."""
 
-    def __init__(self, model: cp.Problem) -> None:
+    def __init__(self, model: cp.Problem, solver: tuple[str, float] | None = None) -> None:
+        """`solver` is a name and a tolerance, for a model that the usual ones do not suit."""
         self.model = cp.Problem(model.objective, model.constraints)  # with its own warm start
-        self.solver = cp.HIGHS if model.is_lp() else cp.SCS
-        self.options = options(self.solver, 1e-10 if model.is_lp() else 1e-11)
+        self.solver, tolerance = solver or ((cp.HIGHS, 1e-10) if model.is_lp() else (cp.SCS, 1e-11))
+        self.options = options(self.solver, tolerance)
+        self.accepted = [cp.OPTIMAL]
+        if self.solver == cp.CLARABEL:  # it goes on until it stalls, and may do so only this late
+            self.options |= {f"reduced_{name}": _STALLED for name in self.options}
+            self.accepted.append(cp.OPTIMAL_INACCURATE)
 
     def solve(self) -> float:
         with warnings.catch_warnings(action="ignore"):
             self.model.solve(solver=self.solver, **self.options)
-        if self.model.status != cp.OPTIMAL:
+        if self.model.status not in self.accepted:
             raise RuntimeError(f"The oracle, {self.solver}, ended as {self.model.status}.")
         return float(self.model.value)

@@ -119,13 +119,15 @@ def closed_loop(
         values = world.send(decision)
 
 
-def record(model: Application | Workload, every: int = 1) -> Recording:
+def record(
+    model: Application | Workload, every: int = 1, solver: tuple[str, float] | None = None
+) -> Recording:
     """Solves each sample of an application, or `every` so many of a workload."""
-    solver, costs = oracle.Oracle(model.problem), []
+    exact, costs = oracle.Oracle(model.problem, solver), []
 
     def decide(values: Sample) -> np.ndarray:
         assign(values)
-        costs.append(solver.solve())
+        costs.append(exact.solve())
         return model.x.value.copy()
 
     if isinstance(model, Application):
@@ -147,15 +149,16 @@ def cached(
     build: Callable[[], Application | Workload],
     folder: Path | str = CACHE,
     every: int | None = None,
+    solver: tuple[str, float] | None = None,
 ) -> Recording:
-    """`record(build(), every)`, kept in `folder` until the code that made it changes."""
+    """`record(build(), every, solver)`, kept in `folder` until the code that made it changes."""
     every = every or _EVERY.get(build.__name__, 1)
     sources = map(inspect.getsource, [inspect.getmodule(build), oracle, record])
-    key = hashlib.sha256(repr((*sources, every)).encode()).hexdigest()[:12]
+    key = hashlib.sha256(repr((*sources, every, solver)).encode()).hexdigest()[:12]
     path, model = Path(folder, f"{build.__name__}-{key}.npz"), build()
     if path.exists():
         return _load(path, model)
-    recording = record(model, every)
+    recording = record(model, every, solver)
     _save(path, recording)
     return recording
 

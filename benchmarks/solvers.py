@@ -309,6 +309,7 @@ class Clarabel(Solver):
         form, settings = self.form, clarabel.DefaultSettings()
         options = oracle.options(cp.CLARABEL, tolerance) | {"verbose": False}
         options |= {"presolve_enable": False, "input_sparse_dropzeros": False}  # or no update
+        options |= {"chordal_decomposition_enable": False}
         for name, value in options.items():
             setattr(settings, name, value)
         data = _upper_triangle(form, 0), form.q[0], form.A.at(0), form.upper[0]
@@ -369,3 +370,10 @@ class SCS(Solver):
 
     def is_solved(self) -> bool:
         return self.info["status_val"] == scs.SOLVED
+
+
+class RenewedSCS(SCS):
+    """Set up again at each sample, as CVXPY does. Scaling anew can save more than it costs."""
+
+    def prepare(self, k: int) -> dict[str, Any]:
+        return self._data(k, _EVERYTHING)

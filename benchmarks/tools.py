@@ -98,3 +98,11 @@ class Loop(Tool):
 
     def is_solved(self) -> bool:
         return self.model.status == cp.OPTIMAL
+
+
+class UnchangedLoop(Loop):
+    """The same loop with `method="tvopt"`."""
+
+    def __init__(self, model: cp.Problem, tables: Mapping[cp.Parameter, np.ndarray]) -> None:
+        super().__init__(model, tables, "tvopt")
+        self.options = {"method": "tvopt"}

@@ -40,6 +40,7 @@ class Score:
 
 
 Scores = dict[str, Score | None]  # None for a tool that was not found accurate
+Makers = Mapping[str, Callable[[float], Tool]]  # each makes a tool from its tolerance
 
 
 class Outcome(NamedTuple):
@@ -76,27 +77,36 @@ def best(scores: Scores) -> Score | None:
 
 
 def peers(recording: Recording) -> Scores:
-    """Solvers called directly on CVXPY's canonical data."""
+    return contest(peer_makers(recording), recording)
+
+
+def loops(recording: Recording) -> Scores:
+    return contest(loop_makers(recording), recording, _LOOP_MARGIN)
+
+
+def peer_makers(recording: Recording, dense: bool = True) -> Makers:
+    """Solvers called directly on CVXPY's canonical data, with or without the `dense` ones."""
     model, form = recording.problem, canonical_form(recording.problem, recording.tables)
     if not model.is_qp():
         packed_for_scs = canonical_form(model, recording.tables, cp.SCS)
         makers = {"Clarabel": partial(solvers.Clarabel, form)}
-        makers["SCS"] = partial(solvers.SCS, packed_for_scs)
-        return _contest(makers, recording)
-    kinds = [solvers.PIQP, solvers.OSQP, solvers.DAQP, solvers.EliminatingDAQP]
-    kinds += [solvers.DensePIQP, solvers.Clarabel]
-    kinds.insert(0 if model.is_lp() else len(kinds), solvers.HiGHS)
-    return _contest({kind.__name__: partial(kind, form) for kind in kinds}, recording)
+        kinds = [solvers.RenewedSCS, solvers.SCS]
+        return makers | {kind.__name__: partial(kind, packed_for_scs) for kind in kinds}
+    kinds = [solvers.PIQP, solvers.OSQP]
+    kinds += [solvers.DAQP, solvers.EliminatingDAQP, solvers.DensePIQP] if dense else []
+    kinds += [solvers.Clarabel]
+    if model.is_lp() or dense:  # its method for QPs is a dense one
+        kinds.insert(0 if model.is_lp() else len(kinds), solvers.HiGHS)
+    return {kind.__name__: partial(kind, form) for kind in kinds}
 
 
-def loops(recording: Recording, kind: type[Loop] = Loop) -> Scores:
+def loop_makers(recording: Recording) -> Makers:
     """The warm CVXPY loop with several solvers."""
     model = recording.problem
     names = [cp.PIQP, cp.OSQP, cp.CLARABEL] if model.is_qp() else [cp.CLARABEL, cp.SCS]
     if model.is_lp():
         names.insert(0, cp.HIGHS)
-    makers = {name: partial(kind, model, recording.tables, name) for name in names}
-    return _contest(makers, recording, _LOOP_MARGIN)
+    return {name: partial(Loop, model, recording.tables, name) for name in names}
 
 
 def daqp_on(form: StandardForm, recording: Recording) -> tuple[Score, float]:
@@ -111,12 +121,8 @@ def daqp_on(form: StandardForm, recording: Recording) -> tuple[Score, float]:
     return _timed(entry, recording), float(np.min(clocks, axis=0).mean())
 
 
-def _contest(
-    makers: Mapping[str, Callable[[float], Tool]],
-    recording: Recording,
-    margin: float = _PEER_MARGIN,
-) -> Scores:
-    """Each tool is made from a tolerance. One that is `margin` times behind the best is dropped."""
+def contest(makers: Makers, recording: Recording, margin: float = _PEER_MARGIN) -> Scores:
+    """A tool that is `margin` times behind the best is dropped."""
     entries: dict[str, _Entry] = {}
     budget = np.inf
     for name, make in makers.items():
