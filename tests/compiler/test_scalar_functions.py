@@ -68,7 +68,7 @@ def test_a_power_with_a_kink_and_bounds_has_one_prox(method):
 def test_an_entry_with_no_weight_keeps_its_domain(weight, method):
     x = cp.Variable(6)
     free = x[0] ** 4 + cp.abs(x[1]) ** 3 + cp.exp(x[2])
-    bounded = x[3] ** 3 - cp.sqrt(x[4]) - cp.log(x[5])
+    bounded = x[3] ** 3 - cp.sqrt(x[4]) - cp.log_det(cp.diag(x[5:]))
     found = minimizer(x, weight * (free + bounded) + cp.sum_squares(x + 1), method)
     np.testing.assert_allclose(found, [-1, -1, -1, 0, 0, 0], atol=1e-6)
 
@@ -125,7 +125,14 @@ def test_a_power_in_a_constraint_has_the_same_domain(p, least):
 def test_log_det_takes_the_symmetric_part_of_any_matrix():
     X, Y = cp.Variable((3, 3)), cp.Variable((2, 2), symmetric=True)
     cost = near(X) + near(Y) - cp.log_det(X) - positive() * cp.log_det(Y + np.eye(2))
+    assert has_no_cones(cost)
     assert_agrees(cp.Minimize(cost + 0.1 * cp.sum(cp.abs(Y))))
+
+
+def test_a_log_det_too_large_for_newtons_method_is_solved():
+    X, levels = cp.Variable((40, 40), symmetric=True), np.linspace(1, 2, 40)
+    found = minimizer(X, levels @ cp.diag(X) - cp.log_det(X))
+    np.testing.assert_allclose(found, np.diag(1 / levels), atol=1e-6)
 
 
 def test_the_cones_that_libraries_get_have_the_same_minimizer():
@@ -138,6 +145,4 @@ def test_the_cones_that_libraries_get_have_the_same_minimizer():
     assert all(t.function.is_set or t.function in (fn.LINEAR, fn.SQUARE) for t in cones)
     values = Values(model, model.generic)
     native = solve_exactly(model.terms, model.size, values).x.array
-    np.testing.assert_allclose(
-        solve_exactly(cones, size, values).x.array[:13], native[:13], atol=1e-5
-    )
+    np.testing.assert_allclose(solve_exactly(cones, size, values).x.array[:13], native, atol=1e-5)

@@ -200,6 +200,7 @@ def unusual_models():
         "a logarithm": (near - cp.sum(cp.log(x)), [cp.sum(x) == 1]),
         "powers": (near + cp.sum(cp.abs(x) ** 1.5 - cp.sqrt(x + 1) + cp.exp(x)), [cp.sum(x) == 1]),
         "the edge of a power's domain": (near + cp.sum((x + 0.1) ** 3), [cp.sum(x) == 0.2]),
+        "a determinant": (cp.sum_squares(X - b[0]) - cp.log_det(X), []),
         "exponential cones": (near, [cp.sum(cp.exp(x)) <= 2.5]),
         "semidefinite": (cp.sum_squares(X - 3 * b[0] * np.ones((3, 3))), [cp.diag(X) == 1]),
     }

@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 
 import tvopt
 from tests.support import assert_matches_cvxpy
-from tvopt.solver.libraries import Libraries
+from tvopt.solver.libraries.library import Library
 
 
 @pytest.fixture
 def fallbacks(monkeypatch):
-    calls, ask = [], Libraries.__call__
-    monkeypatch.setattr(Libraries, "__call__", lambda *given: calls.append(ask(*given)))
+    calls, ask = [], Library.run
+    monkeypatch.setattr(Library, "run", lambda *given: calls.append(ask(*given)))
     return calls
 
 

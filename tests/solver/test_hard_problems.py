@@ -117,13 +117,14 @@ def test_a_nonsmooth_regulator_stays_optimal_while_it_comes_to_rest(cost):
     assert abs(now).max() < 1e-8
 
 
-def test_jumps_of_a_degenerate_program_need_no_library():
+def test_jumps_of_a_degenerate_program():
     """Newton's steps are lost there, and the interior-point method takes over."""
     model, state, *_ = regulator(lambda x: cp.sum(cp.max(cp.abs(x), axis=0)) + cp.square(x[0, 0]))
     states = np.random.default_rng(0).standard_normal((8, 6))
     problem = tvopt.Problem.from_cvxpy(model, {state: tvopt.Table(states, np.arange(8.0))})
-    summary = problem.track(np.arange(8.0), "exact", reference=True).summary()
-    assert (summary["optimal_samples"], summary["slow_samples"]) == (8, 0)
+    run = problem.track(np.arange(8.0), "exact", reference=True)
+    summary = run.summary()
+    assert summary["optimal_samples"] == 8 and "Clarabel" not in set(run.to_frame()["way"])
     assert summary["worst_gap"] < 1e-6 and summary["worst_violation"] < 1e-8
 
 
@@ -150,13 +151,13 @@ def test_a_large_semidefinite_program_goes_to_scs():
     assert "SCS" in tracker.explain()
 
 
-def test_a_wide_lasso_from_a_cold_start_needs_no_library():
+def test_a_wide_lasso_from_a_cold_start():
     rng, x = np.random.default_rng(0), cp.Variable(120)
     A = rng.standard_normal((30, 120))
     objective = cp.Minimize(cp.sum_squares(A @ x - A[:, :8].sum(axis=1)) + 3 * cp.norm1(x))
     run = exact(objective).run([0.0])
     solve(objective)
-    assert run.summary()["slow_samples"] == 0
+    assert run.to_frame()["way"].item() in ("multipliers", "PIQP")
     assert_allclose(run.value(x)[0], x.value, atol=1e-6)
 
 

@@ -128,7 +128,7 @@ def _is_positive(node: Any, value: Affine) -> bool:
     return bool((value.at(np.ones(1)) > 0).all())
 
 
-def log_det(reader: Reader, atom: Any, Y: Affine) -> Affine:
+def _log_det(reader: Reader, atom: Any, Y: Affine) -> Affine:
     triangle = svec(Y)
     return -reader.use(fn.NEG_LOG_DET, triangle, triangle.size)
 
@@ -223,6 +223,7 @@ RULES: dict[type, Rule] = {
     cp.norm_inf: _along_axis(fn.NORM_INF),
     cp.norm1: partial(_summed, fn.ABS),
     cp.Pnorm: _pnorm,
+    cp.log_det: _log_det,
     cp.normNuc: _nuclear,
     cp.quad_over_lin: _quad_over_lin,
     cp.QuadForm: _quad_form,

@@ -182,6 +182,5 @@ _RULES: dict[type, Callable[..., Affine | None]] = {
     cp.xexp: _xexp,
     cp.quad_over_lin: _quad_over_lin,
     cp.sum_largest: _sum_largest,
-    cp.log_det: atoms.log_det,
     cp.lambda_max: _lambda_max,
 }

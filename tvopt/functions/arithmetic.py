@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from tvopt.jit.kernel import Floats, routine
 
 
@@ -89,3 +91,14 @@ def peak(y: Floats, absolute: bool) -> float:
         top = height if height > top else top
         invalid |= height != height
     return math.nan if invalid else top
+
+
+@routine
+def bits_of(value: float) -> int:
+    """Magnitudes compare as their bits do. That vectorizes, and ranks NaN above all numbers."""
+    return int(np.float64(value).view(np.int64)) & 0x7FFFFFFFFFFFFFFF
+
+
+@routine
+def from_bits(bits: int) -> float:
+    return np.int64(bits).view(np.float64)

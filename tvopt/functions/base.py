@@ -1,6 +1,6 @@
 """What the compiler and the methods know of a function or a set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tvopt.jit.kernel import Kernel
 
@@ -31,8 +31,8 @@ class Function:
     gradient: Kernel | None = None
     smoothness: float | None = None  # the gradient's Lipschitz constant, if it has one
     elementwise: bool = False
-    on_half_line: bool = False  # whether φ is infinite below 0
+    on_half_line: bool = field(default=False, compare=False)  # whether φ is infinite below 0
     is_set: bool = False
     data: tuple[str, ...] = ()
     workspace: int = 0
-    degree: float | None = None
+    degree: float | None = field(default=None, compare=False)

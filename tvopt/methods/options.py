@@ -100,8 +100,9 @@ def name_of(kind: type[MethodOptions]) -> str:
 
 
 def options_of(method: MethodOptions) -> dict[str, Any]:
-    """`shift` is listed only where it is used, as saved runs and studies have it."""
+    """All but `verbose`. `shift` is listed only if it is used, as saved studies have it."""
     options = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    options.pop("verbose", None)
     shift = options.pop("shift")
     return options if shift is None else options | {"shift": shift}
 

@@ -38,3 +38,10 @@ def label_distinct(*keys: Array) -> tuple[Array, Array]:
     labels = np.empty(len(order), dtype=int)
     labels[order] = np.repeat(np.arange(len(first)), np.diff(first, append=len(order)))
     return labels, order[first]
+
+
+def peaks_by(labels: Array, sizes: Array) -> Array:
+    """For each size, the largest with its label."""
+    peaks = np.zeros(labels.max(initial=0) + 1)
+    np.maximum.at(peaks, labels, sizes)
+    return peaks[labels]

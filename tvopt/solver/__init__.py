@@ -1,1 +1,1 @@
-"""The exact solver: warm, compiled where it can be, and verified whatever found the point."""
+"""The exact solver. `solve.py` has its ladder of ways, and `verdict.py` what it promises."""

@@ -1,8 +1,7 @@
 """The exact solver of the whole library: l ↦ argmin terms(x) + ½xᵀ(extra)x + lᵀx.
 
-It starts from its last solution. Pivots come first where they apply, then Newton's steps, then an
-interior-point method, and last a library's solver. Whichever found a point, one evaluation of the
-optimality conditions judges it.
+A sample starts from the last solution, by the first way of `ladder.py`. As a rule `verdict.py`
+then verifies the point, and no Python runs. Otherwise the sample goes down the ladder.
 """
 
 import math
@@ -11,46 +10,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.engine.control import Halt, jump
-from tvopt.engine.program import Program
+from tvopt.engine.control import Halt
+from tvopt.engine.program import Program, View
 from tvopt.engine.tape import Stage, Tape
-from tvopt.engine.vector import Vector, stage_of
+from tvopt.engine.vector import Cell, Vector, stage_of
 from tvopt.errors import DivergenceError
-from tvopt.jit.kernel import Floats, Indices, kernel
+from tvopt.functions.arithmetic import fill, scale
+from tvopt.jit.kernel import Floats, kernel
 from tvopt.model.terms import Terms
 from tvopt.model.values import Values
 from tvopt.oracles.smooth import Hessian
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
-from tvopt.solver import highs, infeasibility, interior, line_search, strategy
-from tvopt.solver.clock import Clock
-from tvopt.solver.conditions import Conditions, evaluate
-from tvopt.solver.elimination import Pivots, plan_pivots
-from tvopt.solver.libraries import Libraries
-from tvopt.solver.newton import Newton
-from tvopt.solver.standard_form import StandardForm
-from tvopt.solver.state import (
-    ACCURACY,
-    ASK_LIBRARY,
-    EQUALITIES,
-    FULL_BUDGET,
-    HAS_INTERIOR,
-    IS_SCALED,
-    LEAST_DAMPING,
-    PEAK,
-    SLOW_PATH,
-    START_INSIDE,
-    STATUS,
-    STEP,
+from tvopt.solver import settings
+from tvopt.solver.ladder import Ladder
+from tvopt.solver.progress import (
+    NOTHING,
+    REPORT,
+    VERTEX,
+    Meter,
+    Progress,
+    has_found,
+    is_settled,
+    now,
 )
-from tvopt.solver.systems import DenseSystem
-from tvopt.solver.tableau import Tableau
-from tvopt.solver.units import Units
+from tvopt.solver.standard_form import StandardForm
+from tvopt.solver.verdict import settle_within
+from tvopt.solver.way import CompiledWay, Workspace
 from tvopt.status import INACCURATE, INFEASIBLE, STATUSES
-
-_ACCURACY = 1e-6
-_USABLE = 1e-3  # the optimality of a subproblem's answer that a running method can go on from
-_BUDGET = 150  # steps of the method of multipliers; then Clarabel would have been the quicker
 
 
 class Unsolved(Halt):
@@ -69,7 +56,7 @@ class Answer(NamedTuple):
         x: The unknowns of the terms.
         y: A multiplier for each row of the standard form.
         duals: Traces the multipliers of the terms at their targets, in a vector of that size.
-        verdict: The status, the optimality, and whether a library was called.
+        verdict: The numbers that `REPORT` names, the status and the optimality first.
     """
 
     x: Vector
@@ -87,169 +74,86 @@ class Solver:
     """
 
     def __init__(
-        self, terms: Terms, extra: Hessian, values: Values, accuracy: float = _ACCURACY
+        self,
+        terms: Terms,
+        extra: Hessian,
+        values: Values,
+        accuracy: float = settings.ACCURACY,
+        verbose: bool = False,
     ) -> None:
         self.size = extra.size
         self.accuracy = accuracy
+        self.verbose = verbose
         self._values = values
-        self.form = form = StandardForm(terms, extra, values)
-        self.newton = Newton(form) if Newton.is_affordable(form) else None
-        self.start = np.zeros(form.size)
+        self.form = StandardForm(terms, extra, values)
+        self.start = np.zeros(self.form.size)
 
     def __call__(self, linear: Vector) -> Solution:
         """Halts where there is no solution. For data that cannot move, it solves on the spot."""
         is_constant = stage_of(linear, self.form.slope, *self.form.vectors) is None
         tape = Tape() if is_constant else self._values.tape
         answer = self.trace(linear, tape.iteration, is_repeated=not is_constant)
-        with tape.iteration.guarded(_skip_if_usable, answer.verdict):
+        with tape.iteration.unless(_is_usable, answer.verdict):
             tape.iteration.emit(_refuse, answer.verdict)
         if not is_constant:
             return Solution(answer.x, answer.duals)
-        x = answer.x.view
+        x, y = answer.x.view, answer.y.view
         Program(tape.cut()).run()
-        y = Vector(answer.y.array)
-        return Solution(Vector(x.array), lambda size: self.form.duals(y, size))
+        return Solution(Vector(x.array), lambda size: self.form.duals(Vector(y.array), size))
 
     def trace(
         self, linear: Vector, stage: Stage, deadline: float | None = None, is_repeated: bool = True
     ) -> Answer:
         """Each trace has its own warm start. It neither raises nor warns."""
         form = self.form
-        self._options = self._choose_options(deadline)
-        self._units = Units(form, stage)
-        self._state = Vector.variable(np.zeros(line_search.STATE_SIZE), stage)
-        self.pivots = self._plan_pivots(is_repeated)
-        self.libraries = Libraries(form, self._units, self.newton is not None)
-        self.point = Vector.variable(np.r_[self.start, np.zeros(form.height)], stage)
-        self._x = self.point[: form.size].stored()
-        self._y = self.point[form.size :].stored()
-
         slope = form.slope + linear.scattered(np.arange(self.size), form.size)
-        q = Vector(slope.offset, slope.maps).stored()  # `slope` itself may still merge with maps
-        self._trace_beginning(q, deadline, stage)
-        if self.pivots is not None:
-            self.pivots.trace(self.point, slope, self._state, self._units, stage)
-            self._check_ray(stage)
-        x, y = self._trace_loop(q, stage)
-        self._clip(x, stage)
-        verdict = self._state[STATUS : SLOW_PATH + 1].stored()
+        self.workspace = workspace = Workspace(form, slope, stage.rank, self.accuracy, self.verbose)
+        workspace.iterate.x.array[:] = self.start
+        self.ladder = Ladder(workspace, self._values, is_repeated)
+        x, y = self._trace_sample(deadline or math.inf)
+        stage.instructions += workspace.tilting.stage.instructions + workspace.stage.instructions
+
+        views = (
+            x.view,
+            y.view,
+            workspace.iterate.whole.view,
+            View(workspace.progress, 0, (len(REPORT),)),
+        )
+        x, y, self.point, verdict = (Vector.of(Cell(view, stage)) for view in views)
         return Answer(x[: self.size], y, lambda size: form.duals(y, size), verdict)
 
     def describe(self) -> list[tuple[str, str]]:
         """How the last trace solves a sample, for `explain`."""
-        ways = []
-        if self.pivots is not None:
-            factors = "at each sample" if self.form.matrices_move else "once"
-            ways.append(f"{self.pivots.description}; the matrices are factored {factors}")
-        if self.newton is not None:
-            kind = "dense" if isinstance(self.newton.system, DenseSystem) else "sparse"
-            ways.append(
-                f"takes Newton steps from the last point, with {kind} factors that last while the "
-                "active set does; the method of multipliers steadies them after a jump"
-            )
-        if self._options[HAS_INTERIOR]:
-            ways.append("starts afresh with an interior-point method")
-        lines = list(zip(("first", "if that fails", "then"), ways, strict=False))
-        names = ", then ".join(self.libraries.names)
+        ways = self.ladder.ways
+        compiled = [way.description for way in ways if isinstance(way, CompiledWay)]
+        names = ", then ".join(way.name for way in ways if not isinstance(way, CompiledWay))
+        lines = zip(("first", "if that fails", "then"), compiled, strict=False)
         return [*lines, ("slow path", f"calls {names}, directly on these matrices")]
 
-    def _choose_options(self, deadline: float | None) -> Array:
-        form = self.form
-        options = np.zeros(EQUALITIES + 1)
-        options[ACCURACY] = self.accuracy
-        options[EQUALITIES] = form.equalities.stop
-        if self.newton is None:
-            return options
-        budget = min(highs.work(form) / self.newton.work, _BUDGET) if form.is_linear else _BUDGET
-        # An interior-point method could not go on in the next sample from where it was stopped.
-        fits = form.height > 0 and not form.curved and deadline is None
-        has_interior = fits and budget >= interior.USUAL_STEPS
-        options[HAS_INTERIOR] = has_interior
-        options[FULL_BUDGET] = interior.USUAL_STEPS if has_interior else budget
-        options[LEAST_DAMPING] = self.newton.system.damping
-        return options
-
-    def _plan_pivots(self, is_repeated: bool) -> Pivots | Tableau | None:
-        if self.newton is None:
-            return None
-        if not self.form.is_linear:
-            return plan_pivots(self.form, self._values, self.newton.system.work, is_repeated)
-        most_work = math.inf
-        if self._options[HAS_INTERIOR]:
-            most_work = 2 * interior.USUAL_STEPS * self.newton.work
-        tableau = Tableau(self.form, most_work)
-        return tableau if tableau.pays(is_repeated) else None
-
-    def _trace_beginning(self, q: Vector, deadline: float | None, stage: Stage) -> None:
-        state = self._state
-        seconds = deadline or math.inf
-        stage.emit(strategy.begin, state, self._options, seconds, Clock(), self.form.matrices_move)
+    def _trace_sample(self, deadline: float) -> tuple[Vector, Vector]:
+        workspace, ladder, verdict = self.workspace, self.ladder, self.ladder.verdict
+        stage, progress = workspace.stage, workspace.progress
+        with stage.unless(_begin, workspace, deadline, self.form.matrices_move):
+            stage.emit(workspace.fit_first_sample)
         if not self.form.A.is_constant:
-            stage.instructions.append(self._units.follow_rows)
-        with stage.guarded(_skip_if_scaled, state):
-            stage.emit(_fit_units, self._units, state, q)
+            stage.instructions.append(workspace.scaling.follow_rows)
 
-    def _trace_loop(self, q: Vector, stage: Stage) -> tuple[Vector, Vector]:
-        """Judges the point and improves it, until it is settled. Returns the best x and y."""
-        form, units, state = self.form, self._units, self._state
-        best_x, best_y, sigma = _zeros(stage, form.size, form.height, form.height)
-        mark = stage.mark()
-        stage.emit(strategy.penalize, sigma, units.penalties, state, self._options)
-        peak = state[PEAK : PEAK + 1]
-        at = evaluate(form, units, q, (self._x, self._y), sigma, peak, self.accuracy, stage)
-        judged = best_x, best_y, state, self._x, self._y, at.y, at.errors
-        with stage.guarded(strategy.skip_if_finished, *judged, self._options, Clock()):
-            limits = form.lower, form.upper, units.rows, self.accuracy
-            with stage.guarded(infeasibility.skip_if_limits_cross, state, *limits):
-                self._trace_actions(at, sigma, q, stage)
-            stage.loop(mark - 1, jump)
-        return best_x, best_y
-
-    def _trace_actions(self, at: Conditions, sigma: Vector, q: Vector, stage: Stage) -> None:
-        """The strategy chooses one, and the others are skipped."""
-        form, newton, units, state = self.form, self.newton, self._units, self._state
-        x, y = self._x, self._y
-        saved_x, saved_y, dx = _zeros(stage, form.size, form.height, form.size)
-        operands = state, x, y, saved_x, saved_y, dx, at.y, at.gradient, at.errors
-        stage.emit(strategy.choose_action, *operands, self._options)
-        if newton is not None:
-            with stage.guarded(strategy.skip_unless, STEP, state):
-                step = newton.trace(at, units, sigma, state, stage)
-                origin = at.u, form.b, at.y, at.gradient
-                layout = units.per_column, units.rows, units.cost, *form.all_pins
-                stage.emit(strategy.move, state, x, y, dx, *step, *origin, *layout)
-        if newton is not None and self._options[HAS_INTERIOR]:
-            with stage.guarded(strategy.skip_unless, START_INSIDE, state):
-                interior.trace_solve(form, newton, units, (x, y), q, state, stage)
-                self._check_ray(stage)
-        with stage.guarded(strategy.skip_unless, ASK_LIBRARY, state):
-            stage.emit(self.libraries, x, y, state, q)
-
-    def _check_ray(self, stage: Stage) -> None:
-        point = self._x, self._y
-        infeasibility.check_ray(self.form, self._units, point, self._state, self.accuracy, stage)
-
-    def _clip(self, x: Vector, stage: Stage) -> None:
-        """Bounds on single unknowns hold exactly, also in a point that the deadline cut short."""
-        form, pins = self.form, self.form.pins
-        is_bound = (form.limits.start <= pins.rows) & (pins.rows < form.limits.stop)
-        if is_bound.any():
-            bounds = pins.rows[is_bound], pins.columns[is_bound]
-            stage.emit(_clip, x, *bounds, form.lower, form.upper)
+        if ladder.first is not None:
+            workspace.include(ladder.first.instructions)
+            with stage.when(has_found, VERTEX, progress):
+                workspace.include(verdict.instructions)
+                stage.emit(settle_within, progress, self.accuracy)
+        with stage.unless(is_settled, progress):
+            stage.emit(ladder.descend)
+            stage.emit(_restart, workspace.iterate.whole, verdict.best.whole, progress)
+        if self.verbose:
+            stage.emit(workspace.say_outcome)
+        return verdict.best.x, workspace.tilting.restored(verdict.best.y).stored()
 
 
 def solve_exactly(terms: Terms, size: int, values: Values) -> Solution:
     """Traces the minimizer, which is a constant at fixed values."""
     return Solver(terms, Hessian.zero(size), values)(Vector.zeros(size))
-
-
-def _zeros(stage: Stage, *sizes: int) -> list[Vector]:
-    return [Vector.variable(np.zeros(size), stage) for size in sizes]
-
-
-def _fit_units(units: Units, state: Array, slope: Array) -> None:
-    units.fit(slope)
-    state[IS_SCALED] = 1.0
 
 
 def _refuse(verdict: Array) -> None:
@@ -258,16 +162,31 @@ def _refuse(verdict: Array) -> None:
 
 
 @kernel
-def _skip_if_scaled(state: Floats, length: int) -> int:
-    return length if state[IS_SCALED] else 0
+def _begin(meter: Meter, deadline: float, matrices_move: int) -> bool:
+    """False at the first sample, which has no scaling yet, and no deadline."""
+    progress = meter.progress
+    is_scaled = progress.revision > 0
+    progress.due = now(meter) + deadline if is_scaled and deadline < math.inf else math.inf
+    progress.revision += matrices_move and is_scaled
+    progress.samples += 1
+    is_rough = progress.optimality > settings.DRIFT and not progress.is_late
+    progress.has_drifted = is_rough or progress.slow_path != 0.0
+    progress.status, progress.optimality = INACCURATE, math.inf
+    progress.slow_path = progress.way = progress.iterations = progress.factorizations = 0.0
+    progress.present_way, progress.finding = 0, NOTHING
+    progress.is_settled = progress.is_late = False
+    return is_scaled
 
 
 @kernel
-def _skip_if_usable(verdict: Floats, length: int) -> int:
-    return length if verdict[0] < INFEASIBLE and verdict[1] <= _USABLE else 0
+def _restart(iterate: Floats, best: Floats, progress: Progress) -> None:
+    """The next sample starts from the best point, or afresh, or from where this one was stopped."""
+    if progress.status >= INFEASIBLE or progress.optimality == math.inf:
+        fill(iterate, 0.0)
+    elif not progress.is_late:
+        scale(iterate, best, 1.0)
 
 
 @kernel
-def _clip(x: Floats, rows: Indices, columns: Indices, lower: Floats, upper: Floats) -> None:
-    for k in range(len(rows)):
-        x[columns[k]] = min(max(x[columns[k]], lower[rows[k]]), upper[rows[k]])
+def _is_usable(verdict: Floats) -> bool:
+    return verdict[0] < INFEASIBLE and verdict[1] <= settings.USABLE

@@ -12,7 +12,7 @@ import numpy as np
 from tvopt import functions as fn
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Vector, concatenate
-from tvopt.jit.kernel import indices
+from tvopt.jit.kernel import Floats, Indices, indices
 from tvopt.model.affine import ONE, Affine
 from tvopt.model.epigraphs import conic_form, differences
 from tvopt.model.rows import directions
@@ -40,9 +40,21 @@ class Curved(NamedTuple):
 class Pins(NamedTuple):
     """Rows on one unknown: row `rows[k]` of Ax is `x[columns[k]] / factors[k]`."""
 
-    rows: Array
-    columns: Array
-    factors: Array
+    rows: Indices
+    columns: Indices
+    factors: Floats
+
+    def where(self, kept: Array) -> "Pins":
+        return Pins(self.rows[kept], self.columns[kept], self.factors[kept])
+
+
+class Breakpoints(NamedTuple):
+    """Of the intervals, for kernels."""
+
+    lower: Floats
+    upper: Floats
+    below: Floats
+    above: Floats
 
 
 class StandardForm:
@@ -51,7 +63,8 @@ class StandardForm:
     Attributes:
         size, height: The numbers of unknowns and of rows. The terms' own unknowns come first.
         intervals: The number of rows that are not curved.
-        starts: Where each group of rows starts.
+        starts, groups: Where each group of rows starts, and the group of each row.
+        pins, all_pins: The rows on one unknown among the intervals, and among all rows.
     """
 
     def __init__(self, terms: Terms, extra: Hessian, values: Values) -> None:
@@ -72,13 +85,13 @@ class StandardForm:
         linear += [term.argument.linear for term in kinks]
         self.rows = Affine.stack(linear + [term.argument for term in curved])
         self.height = self.rows.size
-        self.A = values.matrix(self.rows, self.size)
-        self.A.values.stored()
-        self.b = values.vector(self.rows).stored()
+        self._values = values
+        self.A, self.b = self.read_rows(self.rows)
         self.pins = _pins(self.rows, self.intervals)
-        self.all_pins = _pins(self.rows, self.height)  # those of curved groups too
+        self.all_pins = _pins(self.rows, self.height)
         self._read_intervals(kinks, values)
         self._read_curved(curved, values)
+        self.matrices_move = not (self.hessian.is_constant and self.A.is_constant)
 
     @property
     def is_linear(self) -> bool:
@@ -86,8 +99,10 @@ class StandardForm:
         return not self.curved and hessian.is_diagonal and hessian.diagonal.is_zero
 
     @property
-    def matrices_move(self) -> bool:
-        return not (self.hessian.is_constant and self.A.is_constant)
+    def bounds(self) -> Pins:
+        """The limits on single unknowns. Their factors are 1."""
+        rows = self.pins.rows
+        return self.pins.where((self.limits.start <= rows) & (rows < self.limits.stop))
 
     @property
     def breakpoints(self) -> tuple[Vector, Vector, Vector, Vector]:
@@ -100,6 +115,11 @@ class StandardForm:
         found = [hessian.diagonal, hessian.explicit.values, hessian.root.values, self.A.values]
         found += [self.b, *self.breakpoints]
         return found + [each for part in self.curved for each in (part.weight, *part.data)]
+
+    def read_rows(self, rows: Affine) -> tuple[Matrix, Vector]:
+        A = self._values.matrix(rows, self.size)
+        A.values.stored()
+        return A, self._values.vector(rows).stored()
 
     def rows_of(self, rows: slice) -> Matrix:
         """Those rows of A."""
@@ -144,6 +164,7 @@ class StandardForm:
             starts.append(top + term.starts[:-1])
             top = rows.stop
         self.starts = indices(np.concatenate([*starts, [top]]))
+        self.groups = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts.astype(int)))
 
 
 def _simplified(terms: Terms, size: int) -> tuple[Terms, int]:

@@ -96,7 +96,7 @@ def _parts(value: Any) -> list[Any]:
 
 def _fields(value: Any) -> list[Any]:
     found = []
-    for field in dataclasses.fields(value):
+    for field in filter(lambda field: field.compare, dataclasses.fields(value)):
         content = getattr(value, field.name)
         if OMITTED_IF not in field.metadata or content != field.metadata[OMITTED_IF]:
             found.append(content)

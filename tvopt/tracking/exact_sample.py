@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tvopt.engine.program import View
 from tvopt.engine.vector import Vector
 from tvopt.functions import NONPOS, ZERO
 from tvopt.jit.kernel import Floats, kernel
+from tvopt.jit.record import Record
 from tvopt.methods.exact import Exact
 from tvopt.methods.horizon import earlier_unknowns
 from tvopt.methods.shifting import ShiftSwitch
@@ -19,18 +21,21 @@ from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
 from tvopt.signals.feed import Feed
+from tvopt.solver.progress import REPORT
 from tvopt.solver.solve import Solver
 from tvopt.solver.standard_form import StandardForm
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
 
-# The entries of the summary of the last sample.
-_COLUMNS = "residual", "step_status", "optimality", "slow_path"
-_RESIDUAL, _STATUS, _OPTIMALITY, _SLOW_PATH, _TAKEN = range(len(_COLUMNS) + 1)
+
+class _Summary(Record):
+    residual: float
+    taken: int
+
 
 _REMEDIES = {
-    INFEASIBLE: "The last decision is held until a sample has a solution. Relax or soften the "
-    "constraints that cannot be met.",
+    INFEASIBLE: "The last decision is held until a sample has a solution. `conflict()` names the "
+    "constraints that cannot be met together: relax or soften one.",
     UNBOUNDED: "The last decision is held until a sample has a solution. Add the missing cost or "
     "constraint.",
     INACCURATE: "No solver reached the accuracy, and the decision is the best point found. See "
@@ -53,18 +58,20 @@ class ExactSample(CompiledSample):
         values = self._read_inputs()
         stage = values.tape.iteration
         self.x, self.duals = (Vector.variable(each, stage) for each in start)
-        self._summary = Vector.variable(np.zeros(_TAKEN + 1), stage)
+        self._summary = summary = _Summary()
+        self._report = report = Vector.variable(np.zeros(len(REPORT)), stage)
 
-        solver = Solver(model.terms, Hessian.zero(model.size), values, method.accuracy)
+        solver = Solver(
+            model.terms, Hessian.zero(model.size), values, method.accuracy, method.verbose
+        )
         solver.start[: model.user_size] = start[0]
         answer = solver.trace(Vector.zeros(model.size), stage, method.deadline)
         self.steps_in_words = solver.describe()
         x = answer.x[: model.user_size]
         duals = answer.duals(model.dual_size) * values.vector(model.dual_scale)
         found = x.stored(), duals.stored(), answer.verdict
-        summary = self._summary
         has_deadline = method.deadline is not None
-        with stage.guarded(_skip_unless_spell_begins, answer.verdict, summary, has_deadline):
+        with stage.when(_begins_spell, answer.verdict, report, has_deadline):
             stage.emit(_warn, answer.verdict, summary)
         self.work = values.tape.cut()
 
@@ -73,12 +80,13 @@ class ExactSample(CompiledSample):
         objective, violation = measure(values, decision)
         self.metrics = {"objective": objective.view, "violation": violation.view}
         self.metrics["error_bound"] = Vector(np.full(1, np.nan)).view
-        self.columns = {name: self._summary[k : k + 1].view for k, name in enumerate(_COLUMNS)}
+        self.columns = {"residual": View.field(summary, "residual")}
+        self.columns |= {name: report[k : k + 1].view for k, name in enumerate(REPORT)}
         self.measurement = values.tape.cut()
 
         self.anticipated = self.x.view
         self.anticipation = []
-        stage.emit(_commit, self.x, self.duals, summary, *found)
+        stage.emit(_commit, self.x, self.duals, report, summary, *found)
         if method.shift:
             sources = _sources(solver.form, earlier_unknowns(model, method.shift))
             ShiftSwitch().shift_solution(solver.point, sources, stage)
@@ -87,6 +95,7 @@ class ExactSample(CompiledSample):
     def inherit(self, former: CompiledSample) -> None:
         assert isinstance(former, ExactSample)
         self._summary.array[:] = former._summary.array
+        self._report.array[:] = former._report.array
 
 
 def _sources(form: StandardForm, earlier: Array) -> Array:
@@ -97,21 +106,17 @@ def _sources(form: StandardForm, earlier: Array) -> Array:
     return np.r_[columns, form.size + rows]
 
 
-def _warn(verdict: Array, summary: Array) -> None:
+def _warn(verdict: Array, summary: _Summary) -> None:
     status = int(verdict[0])
-    warn_of_spell(int(summary[_TAKEN]) + 1, status, _REMEDIES[status])
+    warn_of_spell(summary.taken + 1, status, _REMEDIES[status])
 
 
 @kernel
-def _skip_unless_spell_begins(
-    verdict: Floats, summary: Floats, has_deadline: int, length: int
-) -> int:
-    status = verdict[0]
-    former = summary[_STATUS]
-    if status == OPTIMAL or (status == INACCURATE and has_deadline):
-        return length
-    is_new = status != former if status == INACCURATE else former < INFEASIBLE
-    return 0 if is_new else length
+def _begins_spell(verdict: Floats, former_verdict: Floats, has_deadline: int) -> bool:
+    status, former = verdict[0], former_verdict[0]
+    if status == INACCURATE:
+        return not has_deadline and former != INACCURATE
+    return status != OPTIMAL and former < INFEASIBLE
 
 
 @kernel
@@ -122,7 +127,13 @@ def _decide(out: Floats, held: Floats, found: Floats, verdict: Floats) -> None:
 
 @kernel
 def _commit(
-    x: Floats, duals: Floats, summary: Floats, new_x: Floats, new_duals: Floats, verdict: Floats
+    x: Floats,
+    duals: Floats,
+    report: Floats,
+    summary: _Summary,
+    new_x: Floats,
+    new_duals: Floats,
+    verdict: Floats,
 ) -> None:
     moved = 0.0
     if verdict[0] < INFEASIBLE:
@@ -132,8 +143,7 @@ def _commit(
             x[j] = new_x[j]
         for i in range(len(duals)):
             duals[i] = new_duals[i]
-    summary[_RESIDUAL] = math.sqrt(moved)
-    summary[_STATUS] = verdict[0]
-    summary[_OPTIMALITY] = verdict[1]
-    summary[_SLOW_PATH] = verdict[2]
-    summary[_TAKEN] += 1
+    for k in range(len(report)):
+        report[k] = verdict[k]
+    summary.residual = math.sqrt(moved)
+    summary.taken += 1

@@ -15,7 +15,7 @@ from tvopt.model.model import Model
 from tvopt.packing import Array, Field
 from tvopt.results.lookup import find_constraint, find_variable
 from tvopt.signals.inputs import Samples
-from tvopt.status import NO_SOLUTION, STATUSES
+from tvopt.status import NO_SOLUTION, STATUSES, WAYS
 
 
 class Chunk:
@@ -103,6 +103,11 @@ class ColumnRecord(dict[str, Array]):
             columns["step_status"] = np.array(STATUSES, dtype=object)[codes]
         if "slow_path" in columns:
             columns["slow_path"] = columns["slow_path"] > 0
+        if "way" in columns:
+            columns["way"] = np.array(WAYS, dtype=object)[columns["way"].astype(int)]
+            columns |= {
+                name: columns[name].astype(int) for name in ("iterations", "factorizations")
+            }
         return columns
 
 

@@ -21,6 +21,8 @@ from tvopt.results.lookup import find_variable
 from tvopt.results.run import Run
 from tvopt.signals.inputs import PARAMETER_LOCK
 from tvopt.signals.times import Times, seconds
+from tvopt.solver.progress import Stats
+from tvopt.status import WAYS
 from tvopt.tracking.driver import Driver, constraint_field, leaf_field
 from tvopt.tracking.guards import Assignments, in_one_thread, in_use
 from tvopt.tracking.run_loop import RunLoop
@@ -59,6 +61,13 @@ class Tracker:
     def optimality(self) -> float | None:
         """How far the optimality conditions are from holding, free of units; 0 at a solution."""
         return self._driver.optimality()
+
+    @property
+    @in_one_thread
+    def stats(self) -> Stats | None:
+        """Under `Exact`, the last sample's `way`, `iterations` and `factorizations`; else None."""
+        way, *counts = map(self._driver.column, ("way", "iterations", "factorizations"))
+        return None if way is None else Stats(WAYS[int(way)], *(int(each or 0) for each in counts))
 
     @property
     @in_one_thread

@@ -11,24 +11,30 @@ from typing import NamedTuple
 import numpy as np
 
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.tape import Stage
-from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.engine.vector import Out, Vector, apply, apply_many, concatenate
 from tvopt.jit.kernel import Floats, kernel
+from tvopt.jit.record import Record
 from tvopt.model.indexing import expand_ranges, label_distinct
 from tvopt.packing import Array
-from tvopt.solver import hessians
-from tvopt.solver.conditions import Conditions
+from tvopt.solver import hessians, settings
+from tvopt.solver.newton.residuals import TracedResiduals
+from tvopt.solver.newton.systems import choose_system
+from tvopt.solver.progress import Progress
 from tvopt.solver.standard_form import StandardForm
-from tvopt.solver.state import DAMPING, IS_FULL, NEEDS_FACTORS, REFACTORED
-from tvopt.solver.systems import choose_system
-from tvopt.solver.units import Units
-
-_MOST_PRODUCTS = 500_000  # of a direction's entries with A's, beyond those that A has itself
-_PASSES = 20  # over the unknowns, the rows and the entries of A, in one step
-_SAME = 1e-2  # a relative change of W that does not call for new factors
+from tvopt.solver.way import Workspace
 
 
-class Stiffness(NamedTuple):
+class Mode(Record):
+    """Of the next step, and of the factors that the last one used."""
+
+    is_full: bool
+    damping: float  # δ, scaled
+    factored_damping: float
+    factored_revision: int
+    has_refactored: bool
+
+
+class _Hessian(NamedTuple):
     """W, as a diagonal plus weighted directions. `directions` has all their entries."""
 
     diagonal: Vector
@@ -36,13 +42,25 @@ class Stiffness(NamedTuple):
     directions: Vector
 
 
-class Newton:
-    """A row on one unknown adds to the diagonal. The others, and the directions, make up B."""
+class Step(NamedTuple):
+    dx: Floats
+    multipliers: Floats  # λ
+    stiffness: Floats  # the diagonal of W
 
-    def __init__(self, form: StandardForm) -> None:
-        self.form = form
+
+class NewtonStep:
+    """A row on one unknown adds to the diagonal. The others, and the directions, make up B.
+
+    Attributes:
+        residuals: Those from which it starts, with the penalties `sigma`.
+        instructions: Compute the `Step`, for which this object then serves.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self.form = form = workspace.form
         A = form.A
-        self._is_wide = form.rows.widths > 1
+        self._is_wide = _widths(form) > 1
         firsts, sizes = _directions(form)
         self._firsts = firsts
         self._owners, self._members = expand_ranges(firsts, sizes)
@@ -62,45 +80,45 @@ class Newton:
         columns = np.r_[self._wide.columns, columns[distinct]]
         self.system = choose_system(form.hessian, rows, columns, self._wide.shape[0] + len(firsts))
         self._singles = A.where(~self._is_wide[A.rows])
-        # The most stiffness that the system bears in each row, in the problem's units.
-        system = self.system
-        self.caps = np.where(_in_wide_group(form), system.row_stiffness, system.pin_stiffness)
+        self.least_damping, *most_stiffness = self.system.limits
+        self._caps = np.where(_in_wide_group(form), *most_stiffness)
+        self.mode = Mode()
+        [self.sigma] = workspace.vectors(form.height)
 
     @property
     def work(self) -> float:
         """Of a whole step, in the multiplications of a sparse factorization."""
         form = self.form
-        return self.system.work + _PASSES * (form.size + form.height + len(form.A.rows))
+        return self.system.work + settings.PASSES * (form.size + form.height + len(form.A.rows))
 
     @staticmethod
     def is_affordable(form: StandardForm) -> bool:
         firsts, sizes = _directions(form)
-        widths = np.r_[0, np.cumsum(np.maximum(form.rows.widths, 1))]
+        widths = np.r_[0, np.cumsum(np.maximum(_widths(form), 1))]
         products = (widths[firsts + sizes] - widths[firsts]).sum()
-        return bool(products <= _MOST_PRODUCTS + 2 * widths[-1])
+        return bool(products <= settings.MOST_PRODUCTS + 2 * widths[-1])
 
-    def trace(
-        self, at: Conditions, units: Units, sigma: Vector, state: Vector, stage: Stage
-    ) -> tuple[Vector, Vector, Vector]:
-        """dx, λ, and the diagonal of W."""
-        height = self.form.height
-        count = len(self._firsts)
-        cap = apply(_caps, Out(height), sigma, units.penalties, self.caps, state)
-        fresh = self._linearize(at, cap, stage)
+    def trace(self) -> None:
+        """Once, before any way uses it."""
+        workspace, height, count = self._workspace, self.form.height, len(self._firsts)
+        self.residuals = at = TracedResiduals(workspace, self.sigma)
+        with workspace.block() as self.instructions:
+            given = at.s, at.u, self.sigma, workspace.scaling.penalties, self._caps, self.mode
+            cap, residual = apply_many(_caps_and_residual, Out(height), Out(height), *given)
+            fresh = self._linearize(cap)
+            [held] = workspace.vectors(len(fresh))
+            parts = held[:height], held[height : height + count], held[height + count :]
+            W = _Hessian(*(each.stored() for each in parts))
+            compared = held, fresh, height + count, self.mode, workspace.progress
+            with workspace.stage.when(_needs_factors, *compared):
+                self._factor(W)
+            self.dx, self.multipliers = self._solve(W, at.gradient, residual)
+            self.stiffness = W.diagonal
 
-        held = Vector.variable(np.zeros(len(fresh)), stage)
-        damping = Vector.variable(np.zeros(1), stage)
-        parts = held[:height], held[height : height + count], held[height + count :]
-        W = Stiffness(*(each.stored() for each in parts))
-        with stage.guarded(_skip_if_same, held, damping, state, fresh, height + count):
-            self.factor(W, damping, units)
-        residual = apply(_residual, Out(height), at.s, at.u, state)
-        return *self.solve(W, at.gradient, residual), W.diagonal
-
-    def factor(self, W: Stiffness, damping: Vector, units: Units) -> None:
-        """Traces the factors that the next `solve` uses. `damping` is δ in the problem's units."""
+    def _factor(self, W: _Hessian) -> None:
         size, is_wide, singles = self.form.size, self._is_wide, self._singles
-        d = apply(_damping, Out(size), damping, units.cost, units.per_column)
+        units = self._workspace.scaling
+        d = apply(_damping, Out(size), self.mode, units.columns, units.gradients)
         squares = singles.values * singles.values
         d += (squares * W.diagonal[singles.rows]).scattered(singles.columns, size)
         B = Matrix.stack([self._wide, self._directed_rows(W.directions)], size)
@@ -108,7 +126,7 @@ class Newton:
         penalties = units.penalties[np.r_[np.flatnonzero(is_wide), self._firsts]]
         self.system.factor(B, d, w, penalties, units)
 
-    def solve(self, W: Stiffness, gradient: Vector, residual: Vector) -> tuple[Vector, Vector]:
+    def _solve(self, W: _Hessian, gradient: Vector, residual: Vector) -> tuple[Vector, Vector]:
         """dx and λ, for a `residual` in the place of s − u."""
         height, is_wide, singles = self.form.height, self._is_wide, self._singles
         E = Matrix(self._owners, self._members, W.directions, (len(self._firsts), height))
@@ -121,13 +139,13 @@ class Newton:
         multipliers += found[: len(wide)].scattered(wide, height) + E.T @ found[len(wide) :]
         return dx, multipliers.stored()
 
-    def _linearize(self, at: Conditions, cap: Vector, stage: Stage) -> Vector:
+    def _linearize(self, cap: Vector) -> Vector:
         """The diagonal of W, the weights of its directions, and their entries."""
-        form = self.form
+        form, at, stage = self.form, self.residuals, self._workspace.stage
         count = len(self._firsts)
         fresh = Vector.variable(np.zeros(form.height + count + len(self._members)), stage)
         if form.intervals:
-            stage.emit(hessians.of_intervals, fresh, at.y, cap, *form.breakpoints)
+            stage.emit(hessians.of_intervals, fresh, at.subgradient, cap, *form.breakpoints)
         for term, rows, weight, _, tail in form.curved:
             if term.function.elementwise:
                 action = hessians.OF_ENTRIES[term.function]
@@ -137,7 +155,7 @@ class Newton:
                 own = np.flatnonzero((rows.start <= self._firsts) & (self._firsts < rows.stop))
                 entries = form.height + count + np.flatnonzero(np.isin(self._owners, own))
                 outs = fresh[rows], fresh[entries], fresh[form.height + own]
-                operands = *outs, at.u[rows], at.y[rows], cap[rows], *tail
+                operands = *outs, at.u[rows], at.subgradient[rows], cap[rows], *tail
             stage.emit(action, *operands)
         return fresh
 
@@ -160,45 +178,52 @@ def _directions(form: StandardForm) -> tuple[Array, Array]:
     return np.concatenate(firsts), np.concatenate(sizes)
 
 
+def _widths(form: StandardForm) -> Array:
+    return np.bincount(form.A.rows, minlength=form.height)
+
+
 def _in_wide_group(form: StandardForm) -> Array:
     """The rows that are not a group of their own on one unknown."""
     sizes = np.diff(form.starts.astype(int))
-    return (form.rows.widths > 1) | np.repeat(sizes > 1, sizes)
+    return (_widths(form) > 1) | np.repeat(sizes > 1, sizes)
 
 
 @kernel
-def _caps(cap: Floats, sigma: Floats, penalties: Floats, limits: Floats, state: Floats) -> None:
+def _caps_and_residual(
+    cap: Floats,
+    residual: Floats,
+    s: Floats,
+    u: Floats,
+    sigma: Floats,
+    penalties: Floats,
+    most: Floats,
+    mode: Mode,
+) -> None:
     for i in range(len(cap)):
-        cap[i] = limits[i] * penalties[i] if state[IS_FULL] else sigma[i]
+        cap[i] = most[i] * penalties[i] if mode.is_full else sigma[i]
+        residual[i] = s[i] - u[i] if mode.is_full else 0.0
 
 
 @kernel
-def _residual(out: Floats, s: Floats, u: Floats, state: Floats) -> None:
-    for i in range(len(out)):
-        out[i] = state[IS_FULL] * (s[i] - u[i])
-
-
-@kernel
-def _damping(out: Floats, damping: float, cost: float, per_column: Floats) -> None:
+def _damping(out: Floats, mode: Mode, columns: Floats, gradients: Floats) -> None:
     for j in range(len(out)):
-        out[j] = damping * cost * per_column[j] ** 2
+        out[j] = mode.damping * gradients[j] / columns[j]
 
 
 @kernel
-def _skip_if_same(
-    held: Floats, damping: Floats, state: Floats, fresh: Floats, weights: int, length: int
-) -> int:
-    """Otherwise the fresh W is held from now on. Its first numbers are `weights`."""
-    differs = (state[NEEDS_FACTORS] != 0.0) | (damping[0] != state[DAMPING])
+def _needs_factors(
+    held: Floats, fresh: Floats, weights: int, mode: Mode, progress: Progress
+) -> bool:
+    """If so, the fresh W is held from now on. Its first numbers are `weights`."""
+    differs = mode.factored_revision != progress.revision or mode.factored_damping != mode.damping
     for i in range(weights):
-        differs |= not abs(fresh[i] - held[i]) <= _SAME * abs(held[i])
+        differs |= not abs(fresh[i] - held[i]) <= settings.SAME_HESSIAN * abs(held[i])
     for i in range(weights, len(held)):
-        differs |= not abs(fresh[i] - held[i]) <= _SAME
-    state[REFACTORED] = differs
-    state[NEEDS_FACTORS] = 0.0
-    if not differs:
-        return length
-    damping[0] = state[DAMPING]
-    for i in range(len(held)):
-        held[i] = fresh[i]
-    return 0
+        differs |= not abs(fresh[i] - held[i]) <= settings.SAME_HESSIAN
+    mode.has_refactored = differs
+    if differs:
+        mode.factored_revision, mode.factored_damping = progress.revision, mode.damping
+        progress.factorizations += 1
+        for i in range(len(held)):
+            held[i] = fresh[i]
+    return differs

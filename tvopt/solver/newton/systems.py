@@ -6,36 +6,52 @@ A row whose weight w is 0 drops out. An unknown with a vast d is pinned, and mov
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.vector import Out, Vector, apply, apply_many, concatenate
+from tvopt.engine.vector import Out, Vector, apply, concatenate
 from tvopt.functions.arithmetic import add_multiple, fill, inner
 from tvopt.functions.views import matrix
 from tvopt.jit.kernel import Floats, Grid, Indices, kernel, routine
+from tvopt.jit.record import Record
 from tvopt.linalg import ldl, triangular
 from tvopt.linalg.lapack import sytrf, sytrs
 from tvopt.oracles.curvature import dense_form
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
-from tvopt.solver.units import Units
+from tvopt.solver import settings
+from tvopt.solver.scaling import Scaling, Units
 
-# In the problem's units.
-_PINNED = 1e10  # the least d of a pinned unknown
-_FOLDED = 1e4  # the largest w of a row that may be added to P without hiding it
 
-_ALWAYS_DENSE, _NEVER_DENSE = 24, 5000  # unknowns
-_DENSE_SPEED = 6.0  # of a multiplication, beside one in a sparse factorization
+class _Counts(Record):
+    free: int  # unknowns
+    kept: int  # rows that have a place in the factors
+    active: int  # those, and the rows that were folded into P
+
+
+class _DenseFactors(NamedTuple):
+    counts: _Counts
+    unknowns: Indices  # the free ones, and then the pinned ones
+    rows: Indices  # the kept ones, and then the folded ones
+    K: Floats
+    pivots: Indices
+    scales: Floats
+    work: Floats
+
+
+class _Dense(NamedTuple):
+    P: Grid
+    B: Grid
+    d: Floats
+    w: Floats
 
 
 class DenseSystem:
     """Leaves out what is pinned or inactive, and factors the rest with pivoting."""
 
-    # Pivoting keeps a nearly singular system stable, so these can be near the rounding.
-    damping = 1e-11
-    row_stiffness = 1e9
-    pin_stiffness = 1e12
+    limits = settings.DENSE_LIMITS
 
     def __init__(self, hessian: Hessian, height: int, work: float) -> None:
         self.size = hessian.size
@@ -43,35 +59,30 @@ class DenseSystem:
         self.P = dense_form(hessian).stored()
         self._most = self.size + min(height, 2 * self.size + 20)
 
-    def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Units) -> None:
-        size = self.size
-        height = B.shape[0]
-        most = self._most
-        self._data = self.P.grid(size, size), B.dense.grid(height, size), d.stored(), w.stored()
-        self._factors = (
-            np.zeros(most * most),
-            np.zeros(most, dtype=np.uint32),  # LAPACK's pivots
-            np.zeros(size + height + 3, dtype=np.uint32),
-            np.zeros(size + height),
-            np.zeros(64 * most),
+    def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Scaling) -> None:
+        size, height, most = self.size, B.shape[0], self._most
+        self._stage = stage = units.columns.stage
+        assert stage is not None
+        grids = self.P.grid(size, size), B.dense.grid(height, size)
+        self._system = _Dense._make([*grids, d.stored(), w.stored()])
+        unknowns, rows, pivots = (np.zeros(each, dtype=np.uint32) for each in (size, height, most))
+        numbers = np.zeros(size + height), np.zeros(64 * most)  # LAPACK's block size
+        self._factors = _DenseFactors(
+            _Counts(), unknowns, rows, np.zeros(most**2), pivots, *numbers
         )
-        scales = units.columns, units.cost, penalties
-        apply_many(_factor_dense, *self._factors, *self._data, *scales)
+        stage.emit(_factor_dense, self._factors, self._system, penalties, units)
 
     def solve(self, gradient: Vector, pull: Vector, residual: Vector) -> list[Vector]:
-        outs = Out(self.size), Out(len(residual))
-        return apply_many(
-            _solve_dense, *outs, *self._factors, *self._data, gradient, pull, residual
-        )
+        assert self._stage is not None
+        outs = [Vector.variable(np.zeros(len(each)), self._stage) for each in (gradient, residual)]
+        self._stage.emit(_solve_dense, *outs, self._factors, self._system, gradient, pull, residual)
+        return outs
 
 
 class SparseSystem:
     """One pattern and one order of elimination serve every active set."""
 
-    # Without pivoting, the product of these must stay above the rounding.
-    damping = 1e-8
-    row_stiffness = 1e8
-    pin_stiffness = 1e10
+    limits = settings.SPARSE_LIMITS
 
     def __init__(self, hessian: Hessian, rows: Array, columns: Array, height: int) -> None:
         self.hessian = hessian
@@ -81,7 +92,7 @@ class SparseSystem:
         self._plan = ldl.Elimination(triangle.rows, triangle.columns, triangle.shape[0])
         self.work = self._plan.operations
 
-    def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Units) -> None:
+    def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Scaling) -> None:
         plan = self._plan
         triangle = self._triangle(B)
         total = plan.count + plan.size
@@ -114,11 +125,13 @@ def choose_system(
     size = hessian.size
     entries = hessian.entries + len(rows)
     order = size + min(height, size) / 2
-    dense_work = 200 + (order**3 / 6 + 20 * order**2 + height * size) / _DENSE_SPEED
-    if size <= _ALWAYS_DENSE or (size <= _NEVER_DENSE and 5 * entries >= size * (size + height)):
+    dense_work = 200 + (order**3 / 6 + 20 * order**2 + height * size) / settings.DENSE_SPEED
+    if size <= settings.ALWAYS_DENSE or (
+        size <= settings.NEVER_DENSE and 5 * entries >= size * (size + height)
+    ):
         return DenseSystem(hessian, height, dense_work)
     sparse = SparseSystem(hessian, rows, columns, height)
-    if size <= _NEVER_DENSE and dense_work < sparse.work:
+    if size <= settings.NEVER_DENSE and dense_work < sparse.work:
         return DenseSystem(hessian, height, dense_work)
     return sparse
 
@@ -129,45 +142,24 @@ def _compliances(out: Floats, w: Floats) -> None:
         out[i] = -1.0 / w[i] if w[i] != 0.0 else -ldl.ABSENT
 
 
-# `order` starts with three counts. It then lists the free unknowns, the pinned ones, the rows that
-# have a place in the factors, and the rows that were folded into P.
-_FREE, _KEPT, _ACTIVE, _LISTS = range(4)
-
-
 @kernel
-def _factor_dense(
-    factors: Floats,
-    pivots: Indices,
-    order: Indices,
-    scales: Floats,
-    work: Floats,
-    P: Grid,
-    B: Grid,
-    d: Floats,
-    w: Floats,
-    columns: Floats,
-    cost: float,
-    penalties: Floats,
-) -> None:
-    size = len(P)
-    unknowns, rows = order[_LISTS : _LISTS + size], order[_LISTS + size :]
-    free = 0
-    pinned = size
-    for j in range(size):
-        if d[j] * columns[j] ** 2 < _PINNED * cost:
+def _factor_dense(factors: _DenseFactors, system: _Dense, penalties: Floats, units: Units) -> None:
+    counts, unknowns, rows, _, pivots, scales, work = factors
+    P, B, d, w = system
+    free, pinned = 0, len(P)
+    for j in range(len(P)):
+        if d[j] * units.columns[j] < settings.PINNED * units.gradients[j]:
             unknowns[free] = j
-            scales[free] = columns[j] / math.sqrt(cost)
+            scales[free] = math.sqrt(units.columns[j] / units.gradients[j])
             free += 1
         else:
             pinned -= 1
             unknowns[pinned] = j
     kept = _list_stiff_rows(rows, w, penalties, len(pivots) - free)
     active = _list_other_rows(rows, w, kept)
-    order[_FREE] = free
-    order[_KEPT] = kept
-    order[_ACTIVE] = active
+    counts.free, counts.kept, counts.active = free, kept, active
 
-    K = matrix(factors, free + kept, free + kept)
+    K = matrix(factors.K, free + kept, free + kept)
     for a in range(free):
         source = P[unknowns[a]]
         row = K[a]
@@ -198,7 +190,7 @@ def _factor_dense(
 def _list_stiff_rows(rows: Indices, w: Floats, penalties: Floats, most: int) -> int:
     count = 0
     for i in range(len(w)):
-        if abs(w[i]) > _FOLDED * penalties[i] and count < most:
+        if abs(w[i]) > settings.FOLDED * penalties[i] and count < most:
             rows[count] = i
             count += 1
     return count
@@ -221,24 +213,15 @@ def _list_other_rows(rows: Indices, w: Floats, kept: int) -> int:
 def _solve_dense(
     dx: Floats,
     multipliers: Floats,
-    factors: Floats,
-    pivots: Indices,
-    order: Indices,
-    scales: Floats,
-    work: Floats,
-    P: Grid,
-    B: Grid,
-    d: Floats,
-    w: Floats,
+    factors: _DenseFactors,
+    system: _Dense,
     gradient: Floats,
     pull: Floats,
     residual: Floats,
 ) -> None:
-    size = len(P)
-    free = int(order[_FREE])
-    kept = int(order[_KEPT])
-    unknowns = order[_LISTS : _LISTS + size]
-    rows = order[_LISTS + size : _LISTS + size + int(order[_ACTIVE])]
+    counts, unknowns, rows, _, pivots, scales, work = factors
+    P, B, d, w = system
+    size, free, kept, rows = len(P), counts.free, counts.kept, rows[: counts.active]
     force, rhs = work[:size], work[size : size + free + kept]
 
     # The pinned unknowns move first. `force` is then what is left of the first equation.
@@ -262,7 +245,7 @@ def _solve_dense(
     for a in range(free):
         rhs[a] = -force[unknowns[a]] * scales[a]
 
-    sytrs(matrix(factors, len(rhs), len(rhs)), pivots, rhs)
+    sytrs(matrix(factors.K, len(rhs), len(rhs)), pivots, rhs)
     for a in range(free):
         dx[unknowns[a]] = rhs[a] * scales[a]
         add_multiple(force, dx[unknowns[a]], P[unknowns[a]])

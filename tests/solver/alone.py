@@ -1,0 +1,39 @@
+"""Solves with one way and nothing behind it, so that no fallback can hide its faults."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import tvopt
+from tvopt.solver.ladder import Ladder
+
+
+@contextmanager
+def only(name):
+    """Ladders that are made meanwhile keep just the way of that name. Yields a list of those."""
+    kept, choose = [], Ladder._choose_ways
+
+    def choose_one(ladder, *given):
+        kept.append(next(way for way in choose(ladder, *given) if way.name == name))
+        ladder._solve_again = lambda: None
+        return kept[-1:]
+
+    with mock.patch.object(Ladder, "_choose_ways", choose_one):
+        yield kept
+
+
+class Alone:
+    """A tracker of a CVXPY model with one way. `way` is that, after the first `step`."""
+
+    def __init__(self, name, model, **options):
+        self.name, self.model = name, model
+        self.tracker = tvopt.Problem.from_cvxpy(model).tracker(tvopt.Exact(**options))
+
+    def step(self, values):
+        """Also gives CVXPY's parameters the values. Returns the sample's stats."""
+        with only(self.name) as kept:
+            self.tracker.step(0, values)
+        if kept:
+            [self.way] = kept
+        for parameter, value in values.items():
+            parameter.value = value
+        return self.tracker.stats

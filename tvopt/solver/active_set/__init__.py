@@ -1,0 +1,1 @@
+"""A dual active-set method, for strictly convex quadratic programs."""

@@ -1,0 +1,1 @@
+"""Semismooth Newton steps, alone and inside the method of multipliers, for any model."""

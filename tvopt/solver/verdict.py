@@ -1,0 +1,374 @@
+"""Whether a point solves a sample. Nothing else can make a sample "optimal".
+
+(x, y) is a solution if Px + q + Aᵀy = 0, and y is a subgradient of h at s = Ax + b. The *error* is
+the componentwise backward error of Oettli and Prager (1964, "Compatibility of approximate solution
+of linear equations with given error bounds"): the largest residual of one of these conditions,
+over the size of that condition's own terms. No unit changes it, and it has no memory.
+
+Three things amend those sizes:
+
+- Terms that cancel must not hide the condition's constant, so the residual must be small beside
+  that too. A point that hides constants and that none of them calls for is a ray, not a solution.
+- Terms that vanish at the solution still have the rounding of the unknowns that are coupled to
+  them, so that much is allowed (Arioli, Demmel and Duff, 1989, "Solving sparse linear systems with
+  sparse backward error").
+- A cone is judged as a whole, which says little about the lesser of two unlike heights. So its
+  error grows with their ratio.
+"""
+
+import math
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from tvopt.engine.program import Program
+from tvopt.engine.tape import Stage
+from tvopt.engine.vector import Vector
+from tvopt.functions.arithmetic import bits_of, fill, from_bits, larger, peak, scale
+from tvopt.functions.views import group
+from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
+from tvopt.jit.record import Record
+from tvopt.solver.coupling import Coupling, find_sizes
+from tvopt.solver.progress import Progress
+from tvopt.solver.scaling import Units
+from tvopt.solver.settings import (
+    CANCELLATION,
+    EPSILON,
+    LOPSIDED,
+    NOISE_LEVELS,
+    ROUNDING,
+    RUN_OFF,
+    TINY,
+)
+from tvopt.solver.standard_form import Breakpoints, Curved, Pins, StandardForm
+from tvopt.solver.sums import Sums, add_up, data_of
+from tvopt.solver.tilting import ROTATED, SEMIDEFINITE, Tilting
+from tvopt.solver.way import Point, TracedPoint, Workspace
+from tvopt.status import INACCURATE, OPTIMAL
+
+
+class Judgement(Record):
+    accuracy: float
+    error: float  # of the candidate
+    hides_constant: bool  # whether only the allowance for rounding lets some condition pass
+    cleanings: int  # of the noise levels, those that the candidate has been cleared of
+
+
+class _Judge(NamedTuple):
+    judgement: Judgement
+    candidate: Point
+    sums: Sums
+    coupling: Coupling
+    units: Units
+
+
+class _Groups(NamedTuple):
+    """For each group of rows."""
+
+    constants: Floats
+    terms: Floats
+    lopsidedness: Floats
+
+
+class _Cones(NamedTuple):
+    """Those that tilt."""
+
+    kinds: Indices
+    groups: Indices
+    origins: Indices
+    starts: Indices  # of each one's `heights`
+    heights: Indices
+    ratios: Floats  # of the least height to the greatest
+    best_ratios: Floats  # of each origin
+
+    @classmethod
+    def of(cls, tilting: Tilting, form: StandardForm) -> "_Cones":
+        groups, starts = np.unique(form.groups[tilting.heights], return_index=True)
+        origins = np.concatenate([part.term.origins for part in form.curved])
+        origins = np.unique(origins[groups - form.intervals], return_inverse=True)[1]
+        kinds = tilting.kinds[form.starts[groups]]
+        labels = kinds, groups, origins, np.r_[starts, len(tilting.heights)], tilting.heights
+        return cls._make([*map(indices, labels), np.zeros(len(groups)), np.zeros(len(groups))])
+
+
+class Verdict:
+    """Judges the workspace's iterate, and keeps the best point of the sample with its status.
+
+    Attributes:
+        instructions, program: Do that.
+        best: The point. It is the iterate, within its bounds and less its noise.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        form, stage = workspace.form, workspace.stage
+        self._workspace = workspace
+        self.judgement = Judgement(accuracy=workspace.accuracy)
+        self.candidate, self.best = TracedPoint(form, stage), TracedPoint(form, stage)
+        sizes = form.height, form.height, *[form.size] * 4
+        self.sums = SimpleNamespace(
+            **dict(zip(Sums._fields, workspace.vectors(*sizes), strict=True))
+        )
+        self.coupling = Coupling.of(form)
+        self.units = workspace.scaling
+        count = len(form.starts) - 1
+        self._groups = _Groups(np.zeros(count), np.zeros(count), np.ones(count))
+
+        with workspace.block() as self.instructions:
+            stage.emit(_propose, self, workspace.iterate, form.bounds, form)
+            with stage.repeat():
+                stage.emit(add_up, self.sums, self.candidate, data_of(form), form, self.units)
+                stage.emit(find_sizes, self.coupling, self.candidate, self.sums, self.units)
+                stage.emit(_judge_columns_and_intervals, self, form.slope, form)
+                self._trace_curved(stage)
+                data = form.slope, form.bounds, form, form.starts, self._groups
+                stage.leave_if(_is_decided, self, self.best, workspace.progress, *data)
+
+        self.program = Program(self.instructions)
+
+    def _trace_curved(self, stage: Stage) -> None:
+        form, tilting = self._workspace.form, self._workspace.tilting
+        if not form.curved:
+            return
+        stage.emit(_measure_groups, self._groups, self, form.b, form.starts, form.intervals)
+        if len(tilting.heights):
+            stage.emit(_measure_cones, self._groups, self, _Cones.of(tilting, form), form.starts)
+        for part in form.curved:
+            self._trace_prox_test(part, stage)
+
+    def _trace_prox_test(self, part: Curved, stage: Stage) -> None:
+        """y ∈ ∂φ(s) exactly if s = prox(s + y/σ), here with σ the ratio of their own sizes."""
+        term, form = part.term, self._workspace.form
+        function = term.function
+        assert function.prox is not None
+        u, v, step = self._workspace.vectors(term.argument.size, term.argument.size, term.count)
+        has_length = function.data in (("radius",), ("threshold",))
+        lengths = part.data[0] if has_length else Vector.zeros(term.count)
+        first = form.groups[part.rows.start]
+        layout = self._groups, form.starts[first : first + term.count + 1].copy(), first
+        stage.emit(_prox_operands, v, step, part.weight, lengths, self, *layout)
+        stage.emit(function.prox, u, v, *([] if function.is_set else [step]), *part.tail)
+        stage.emit(_judge_prox, u, self, *layout)
+
+
+@kernel
+def settle_within(progress: Progress, error: float) -> None:
+    """Ends the sample if its best point is optimal, with at most that error."""
+    progress.is_settled = progress.status == OPTIMAL and progress.optimality <= error
+
+
+@kernel
+def _propose(judge: _Judge, iterate: Point, bounds: Pins, limits: Breakpoints) -> None:
+    x, y = judge.candidate
+    scale(x, iterate.x, 1.0)
+    scale(y, iterate.y, 1.0)
+    _clip(x, bounds, limits)
+    judge.judgement.cleanings = 0
+
+
+@routine
+def _clip(x: Floats, bounds: Pins, limits: Breakpoints) -> None:
+    """Bounds on single unknowns hold exactly, also in a point that a deadline cut short."""
+    for k in range(len(bounds.rows)):
+        i, j = bounds.rows[k], bounds.columns[k]
+        x[j] = min(max(x[j], limits.lower[i]), limits.upper[i])
+
+
+@routine
+def _size(terms: float, constant: float, coupled: float, accuracy: float) -> float:
+    """What a residual is set against, given the size of the unknowns that are `coupled` to it."""
+    own = min(terms, CANCELLATION / accuracy * constant) if constant else terms
+    return max(own, min(ROUNDING / accuracy, 1.0) * max(terms, coupled)) + TINY
+
+
+@routine
+def _miss(limits: Breakpoints, i: int, s: float, y: float) -> tuple[float, float]:
+    """How far s is from the values at which h has the slope y, and the nearest of those."""
+    lower, upper = limits.lower[i], limits.upper[i]
+    least = max(lower, upper) if y > 0.0 else lower if y > limits.below[i] else -math.inf
+    most = min(lower, upper) if y < 0.0 else upper if y < limits.above[i] else math.inf
+    nearest = least if least - s > s - most else most
+    return max(least - s, s - most, 0.0), abs(nearest)
+
+
+@kernel
+def _judge_columns_and_intervals(judge: _Judge, q: Floats, limits: Breakpoints) -> None:
+    sums, coupling, units, y = judge.sums, judge.coupling, judge.units, judge.candidate.y
+    accuracy = judge.judgement.accuracy
+    error, hides_constant = 0, False
+    for j in range(len(q)):
+        residual, constant = abs(sums.gradient[j]), abs(q[j])
+        coupled = coupling.dual[coupling.of_column[j]] * units.gradients[j]
+        error = max(
+            error, bits_of(residual / _size(sums.column_terms[j], constant, coupled, accuracy))
+        )
+        hides_constant |= (constant > 0.0) & (constant < RUN_OFF * sums.column_terms[j])
+    for i in range(len(limits.lower)):
+        residual, constant = _miss(limits, i, sums.s[i], y[i])
+        coupled = coupling.primal[coupling.of_row[i]] * units.rows[i]
+        size = _size(sums.row_terms[i] + constant, constant, coupled, accuracy)
+        error = max(error, bits_of(residual / size if residual else 0.0 * sums.s[i]))
+        hides_constant |= (constant > 0.0) & (constant < RUN_OFF * sums.row_terms[i])
+    judge.judgement.error = from_bits(error)
+    judge.judgement.hides_constant = hides_constant
+
+
+@kernel
+def _measure_groups(
+    groups: _Groups, judge: _Judge, b: Floats, starts: Indices, intervals: int
+) -> None:
+    for g in range(intervals, len(starts) - 1):
+        groups.constants[g] = peak(group(b, starts, g), True)
+        groups.terms[g] = peak(group(judge.sums.row_terms, starts, g), True)
+
+
+@kernel
+def _measure_cones(groups: _Groups, judge: _Judge, cones: _Cones, starts: Indices) -> None:
+    """A cone's heights are its size. One of them may vanish beside those of the term's others."""
+    s, terms, y = judge.sums.s, judge.sums.row_terms, judge.candidate.y
+    fill(cones.best_ratios, 0.0)
+    for k in range(len(cones.groups)):
+        g, heights = cones.groups[k], cones.heights[cones.starts[k] : cones.starts[k + 1]]
+        least, greatest = math.inf, 0.0
+        for i in heights:
+            least, greatest = min(least, terms[i] or math.inf), max(greatest, terms[i])
+        if cones.kinds[k] == SEMIDEFINITE:  # a zero on the diagonal is common, and exact
+            groups.lopsidedness[g] = max(LOPSIDED * greatest / least, 1.0)
+            continue
+        a, b = s[heights[0]], s[heights[1]]
+        a, b = (abs(a + b), abs(a - b)) if cones.kinds[k] == ROTATED else (abs(a), abs(b))
+        rest = 0.0
+        for i in range(starts[g], starts[g + 1]):
+            rest += 0.0 if i in (heights[0], heights[1]) else terms[i] + abs(y[i])
+        groups.terms[g] = max(greatest, ROUNDING * groups.terms[g])
+        is_plain = max(a, b) <= judge.judgement.accuracy * greatest or min(a, b) + rest == 0.0
+        cones.ratios[k] = 1.0 if is_plain else min(a, b) / max(a, b)
+        origin = cones.origins[k]
+        cones.best_ratios[origin] = max(cones.best_ratios[origin], cones.ratios[k])
+    for k in range(len(cones.groups)):
+        ratio = max(cones.ratios[k], LOPSIDED * cones.best_ratios[cones.origins[k]])
+        if cones.kinds[k] != SEMIDEFINITE:
+            groups.lopsidedness[cones.groups[k]] = 1.0 / (ratio + TINY)
+
+
+@kernel
+def _prox_operands(
+    v: Floats,
+    step: Floats,
+    weights: Floats,
+    lengths: Floats,
+    judge: _Judge,
+    groups: _Groups,
+    starts: Indices,
+    first: int,
+) -> None:
+    """Leaves in `groups.terms` the size that each group's residual is set against."""
+    coupling, units, y = judge.coupling, judge.units, judge.candidate.y
+    judgement = judge.judgement
+    for k in range(len(step)):
+        g, top = first + k, starts[k]
+        terms, constant = groups.terms[g], groups.constants[g]
+        if 0.0 < lengths[k] < (constant or math.inf):
+            constant = lengths[k]
+        judgement.hides_constant |= 0.0 < constant < RUN_OFF * terms
+        block = coupling.of_row[top]
+        size = _size(terms, constant, coupling.primal[block] * units.rows[top], judgement.accuracy)
+        coupled = coupling.dual[block] * units.multipliers[top]
+        sigma = _size(peak(group(y, starts, k), True), 0.0, coupled, judgement.accuracy) / size
+        for i in range(top, starts[k + 1]):
+            v[i - starts[0]] = judge.sums.s[i] + y[i] / sigma
+        step[k] = max(weights[k], 0.0) / sigma
+        groups.constants[g], groups.terms[g] = constant, size
+
+
+@kernel
+def _judge_prox(u: Floats, judge: _Judge, groups: _Groups, starts: Indices, first: int) -> None:
+    error = judge.judgement.error
+    for k in range(len(starts) - 1):
+        residual = 0.0
+        for i in range(starts[k], starts[k + 1]):
+            residual = larger(residual, abs(judge.sums.s[i] - u[i - starts[0]]))
+        lopsidedness = groups.lopsidedness[first + k]
+        unresolved = EPSILON * (lopsidedness - 1.0)
+        error = larger(error, residual / groups.terms[first + k] * lopsidedness + unresolved)
+    judge.judgement.error = error
+
+
+@kernel
+def _is_decided(
+    judge: _Judge,
+    best: Point,
+    progress: Progress,
+    q: Floats,
+    bounds: Pins,
+    limits: Breakpoints,
+    starts: Indices,
+    groups: _Groups,
+) -> bool:
+    """Keeps the candidate if it is the best. False if it has changed, and is to be judged again."""
+    judgement = judge.judgement
+    passes = judgement.error <= judgement.accuracy
+    if passes and judgement.hides_constant and _is_ray(judge, q, limits, starts, groups):
+        judgement.error, passes = 1.0, False
+    if judgement.error < progress.optimality or progress.optimality == math.inf:
+        scale(best.x, judge.candidate.x, 1.0)
+        scale(best.y, judge.candidate.y, 1.0)
+        progress.optimality = judgement.error if judgement.error < math.inf else math.inf
+        progress.status = OPTIMAL if passes else INACCURATE
+        progress.way = progress.present_way
+    while not passes and judgement.cleanings < len(NOISE_LEVELS):
+        judgement.cleanings += 1
+        if _remove_noise(judge, NOISE_LEVELS[judgement.cleanings - 1]):
+            _clip(judge.candidate.x, bounds, limits)
+            return False
+    return True
+
+
+@routine
+def _is_ray(
+    judge: _Judge, q: Floats, limits: Breakpoints, starts: Indices, groups: _Groups
+) -> bool:
+    """Whether some coupled unknowns hide a constant, and none of their constants holds its own."""
+    coupling, sums, y = judge.coupling, judge.sums, judge.candidate.y
+    leaders, shares = coupling.leaders, coupling.primal
+    fill(shares, 0.0)
+    for j in range(len(q)):
+        leader = leaders[coupling.of_column[j]]
+        shares[leader] = max(shares[leader], abs(q[j]) / (sums.column_terms[j] + TINY))
+    for g in range(len(starts) - 1):
+        i, constant, terms = starts[g], groups.constants[g], TINY
+        if g < len(limits.lower):
+            constant = _miss(limits, i, sums.s[i], y[i])[1]
+            if (
+                not abs(abs(sums.s[i]) - constant)
+                <= ROUNDING * sums.row_terms[i] + CANCELLATION * constant
+            ):
+                constant = 0.0  # a limit that is not reached calls for nothing
+        terms += peak(group(sums.row_terms, starts, g), True)
+        leader = leaders[coupling.of_row[i]]
+        shares[leader] = max(shares[leader], constant / terms)
+    is_ray = False
+    for share in shares:
+        is_ray |= 0.0 < share < RUN_OFF
+    return is_ray
+
+
+@routine
+def _remove_noise(judge: _Judge, level: float) -> bool:
+    """Sets to zero what is that small beside the point. Returns whether there was any."""
+    (x, y), units = judge.candidate, judge.units
+    size = 0.0
+    for j in range(len(x)):
+        gradient = judge.sums.shared_terms[j] / units.gradients[j]
+        size = max(size, abs(x[j]) / units.columns[j], gradient)
+    size = max(size, 1.0)
+    count = 0
+    for j in range(len(x)):
+        if 0.0 < abs(x[j]) < level * size * units.columns[j]:
+            x[j] = 0.0
+            count += 1
+    for i in range(len(y)):
+        if 0.0 < abs(y[i]) < level * size * units.multipliers[i]:
+            y[i] = 0.0
+            count += 1
+    return count > 0
