@@ -197,7 +197,20 @@ def test_cvxpys_usual_arguments_are_accepted(dispatch, capsys):
     assert_as_cvxpy(model, solver=cp.OSQP, warm_start=False, gp=False, enforce_dpp=True)
     assert capsys.readouterr().out == ""
     assert_as_cvxpy(model, 1e-8, verbose=True, accuracy=1e-9)
-    assert "tvopt: optimal" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "tvopt: optimal" in printed and "iterations" in printed
+
+
+@pytest.mark.parametrize("kind", [float, lambda value: cp.Parameter(value=value)])
+def test_the_effort_is_reported_as_by_any_solver(kind):
+    for most in [1.0, -1.0, 0.5]:
+        x = cp.Variable(2, nonneg=most > 0)
+        model = cp.Problem(cp.Minimize(cp.sum_squares(x - [3, -1])), [cp.sum(x) <= kind(most)])
+        model.solve(method="tvopt")
+        stats = model.solver_stats
+        assert stats.num_iters == stats.extra_stats.iterations and stats.extra_stats.way
+        assert stats.num_iters > 0 or most == 0.5  # which may need no pivot
+        assert model.compilation_time == stats.setup_time > 0 and stats.solve_time > 0
 
 
 @pytest.mark.parametrize("options", [{"eps_abs": 1e-3}, {"gp": True}, {"accuracy": 2}])

@@ -53,7 +53,7 @@ def test_a_set_point_that_passes_through_the_stages(compilations, shifts):
         model, x, u = controller(state, targets[t : t + 8])
         model.solve(method="tvopt", shift={x: 1, u: 1} if shifts else None)
         found, state = u.value, x.value[:, 1]
-        solve(model.objective, model.constraints)
+        assert model.value == pytest.approx(solve(model.objective, model.constraints).value)
         assert_allclose(found, u.value, atol=1e-5)
     assert len(compilations) <= 4
 

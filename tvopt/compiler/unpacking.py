@@ -82,10 +82,10 @@ class Unpacker:
         problem._solver_stats = SolverStats("tvopt")
 
 
-def write_effort(problem: Any, compiling: float, solving: float) -> None:
-    """Tells a `cp.Problem` the seconds that its solve took."""
+def write_effort(problem: Any, compiling: float, solving: float, stats: Any) -> None:
+    """Tells a `cp.Problem` the seconds that its solve took, and the solver's `Stats`."""
     problem._compilation_time, problem._solve_time = compiling, solving
-    problem._solver_stats = SolverStats("tvopt", solving, compiling)
+    problem._solver_stats = SolverStats("tvopt", solving, compiling, stats.iterations, stats)
 
 
 class _Leaves:

@@ -40,6 +40,8 @@ def solve(
     """
     began = time.perf_counter()
     options = _exact_options(options, solver) if options else options
+    if verbose:
+        options["verbose"] = True
     if enforce_dpp and not model.is_dpp():
         raise cp.error.DPPError("The problem is not DPP, which enforce_dpp=True demands.")
     try:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tvopt.compiler.unpacking import Unpacker, write_effort
+from tvopt.engine.program import Program
 from tvopt.methods.exact import Exact
 from tvopt.muting import muted
 from tvopt.packing import Array
@@ -16,14 +17,20 @@ from tvopt.tracking.input_writer import InputWriter
 from tvopt.tracking.tracker import Tracker
 
 
-class _TimedDriver(ExactDriver):
+class _SolvingDriver(ExactDriver):
     """Counts the seconds in which it prepares a sample the slow way, as it does the first."""
 
     preparing = 0.0
 
+    def fresh_objective(self) -> float:
+        """Right after a sample its own instructions can tell, where `measure` would trace anew."""
+        self._measurement.run()
+        return float(self.started.metrics["objective"].array[0])
+
     def _write_whole(self, t: Any, values: Mapping[Any, Any] | None) -> InputWriter:
         began = time.perf_counter()
         writer = super()._write_whole(t, values)
+        self._measurement = Program(writer.compiled.measurement)
         self.preparing += time.perf_counter() - began
         return writer
 
@@ -39,7 +46,7 @@ class ModelSolver:
 
     def __init__(self, problem: Problem, method: Exact, start: Array | None = None) -> None:
         self.source, self.model = problem._source, problem._model
-        self._driver = _TimedDriver(self.source, self.model, problem._inputs(), method, None)
+        self._driver = _SolvingDriver(self.source, self.model, problem._inputs(), method, None)
         if start is not None:
             self._driver.x[:] = start
         self.tracker = Tracker(self._driver)
@@ -61,9 +68,9 @@ class ModelSolver:
         with self._lock, muted():  # CVXPY tells of an infeasible sample by its status alone
             driver.preparing = 0.0
             ready = time.perf_counter()
-            self.tracker.step(driver.taken, values)
+            driver.step(float(driver.taken), values)
             self.last = unpacker.token
-            status, objective = self.tracker.status, driver.measure()[0]
+            status, objective = self.tracker.status, driver.fresh_objective()
             if status in NO_SOLUTION:
                 unpacker.erase_point()
             else:
@@ -73,5 +80,5 @@ class ModelSolver:
             self.setup_seconds = self.setup_seconds or seconds
             unpacker.write_outcome(status, objective)
             compiling = ready - began + driver.preparing
-            write_effort(unpacker.problem(), compiling, seconds - compiling)
+            write_effort(unpacker.problem(), compiling, seconds - compiling, self.tracker.stats)
         return status

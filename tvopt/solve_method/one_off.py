@@ -18,6 +18,7 @@ from tvopt.compiler.unpacking import write_effort
 from tvopt.muting import muted
 from tvopt.reference.backward_error import exact_point
 from tvopt.reference.solver_data import SolverData
+from tvopt.solver.progress import Stats
 
 
 class _Doubt(Exception):
@@ -52,5 +53,7 @@ def solve_one_off(model: Any, outline: Outline, began: float) -> bool:
             return False
         model.unpack(problem.solution)
     compiling = problem.compilation_time
-    write_effort(model, compiling, time.perf_counter() - began - compiling)
+    iterations = problem.solver_stats.num_iters
+    stats = Stats("Clarabel", iterations, factorizations=iterations)
+    write_effort(model, compiling, time.perf_counter() - began - compiling, stats)
     return True
