@@ -1,13 +1,16 @@
 """`Exact` on short stretches of the benchmarks' models, against CVXPY's solvers."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
+import tvopt
 from benchmarks import applications, solvers, workloads
 from benchmarks.canonical import canonical_form
 from benchmarks.exact import trials
 from benchmarks.exact.contest import outcomes
-from benchmarks.replay import record
+from benchmarks.replay import closed_loop, record
 from benchmarks.tools import Tracking
 
 # Long enough for the drone's second waypoint, the lander's second descent and an obstacle.
@@ -16,6 +19,34 @@ SMALLER = {
     "lasso_large": lambda: workloads.lasso(120, 30),
     "denoise": lambda: workloads.denoise(400),
 }
+
+
+# The ways that solve each application's samples, the most frequent first.
+WAYS = {
+    "drone": ["active set"],
+    "battery": ["simplex"],
+    "power_flow": ["active set"],
+    "backtest": ["multipliers", "Newton"],
+    "safety_filter": ["active set"],
+    "estimator": ["Newton", "multipliers"],
+    "lander": ["Newton", "multipliers"],
+    "rolling_fit": ["Newton", "multipliers"],
+}
+
+
+@pytest.mark.parametrize("build", applications.ALL)
+def test_an_application_is_solved_by_the_way_that_suits_it(build):
+    application, ways = build(), Counter()
+    tracker = tvopt.Problem.from_cvxpy(application.problem).tracker("exact")
+
+    def decide(values):
+        tracker.step(0, values)
+        ways[tracker.stats.way if tracker.status == "optimal" else tracker.status] += 1
+        return tracker.value(application.x)
+
+    assert len(list(closed_loop(application, decide))) == application.samples
+    usual, *others = WAYS[build.__name__]
+    assert ways.most_common(1)[0][0] == usual and set(ways) <= {usual, *others}
 
 
 def assert_exact(recording):

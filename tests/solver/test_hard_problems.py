@@ -182,3 +182,54 @@ def test_start_solve_is_right_where_the_solution_is_tiny():
     tracker = problem.tracker(tvopt.ADMM(step=1e6), start="solve")
     tracker.step(0)
     assert_allclose(tracker.value(x), [3e-9, 1e-9, 0], rtol=1e-9, atol=1e-20)
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+@pytest.mark.parametrize("unit", [1.0, 3e9])
+def test_a_constraint_on_parameters_alone_may_miss_by_their_rounding(unit):
+    x, parts = cp.Variable(), cp.Parameter(3)
+    for rule in (parts[0] + parts[1] == parts[2], parts[0] + parts[1] <= parts[2]):
+        tracker = exact(cp.Minimize(cp.square(x - 1)), [rule])
+        for total, status in [(0.3 - 1e-16, "optimal"), (0.3 - 1e-8, "infeasible")]:
+            tracker.step(0, {parts: unit * np.array([0.1, 0.2, total])})
+            assert tracker.status == status
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+def test_a_budget_of_zero_may_come_out_just_below_it():
+    bought, budget = cp.Variable(3), cp.Parameter()
+    rules = [bought >= 0, bought <= 1, bought[0] + bought[1] <= budget]
+    tracker = exact(cp.Maximize(cp.sum(bought)), rules)
+    for left, status in [(-1e-17, "optimal"), (-1e-9, "infeasible"), (-3e-16, "optimal")]:
+        tracker.step(0, {budget: left})
+        assert tracker.status == status
+        assert_allclose(tracker.value(bought), [0, 0, 1])
+
+
+@pytest.mark.parametrize(
+    "cone",
+    [
+        lambda t, x: cp.square(x) <= t,
+        lambda t, x: cp.bmat([[t, x], [x, 1]]) >> 0,
+        lambda t, x: cp.PowCone3D(t, 1, x, 0.5),
+    ],
+    ids=["rotated", "semidefinite", "power"],
+)
+def test_a_cone_whose_heights_move_far_apart(cone):
+    t, x, least = cp.Variable(), cp.Variable(), cp.Parameter()
+    tracker = exact(cp.Minimize(t), [cone(t, x), x >= least])
+    for size in (1.0, 1e4, 1e9, 1e-6, 1.0, 1e-9):
+        tracker.step(0, {least: size})
+        assert tracker.status == "optimal"
+        assert tracker.value(t) == pytest.approx(size**2, rel=1e-5, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+@pytest.mark.parametrize("least", [20, 40, 100])
+def test_a_vast_cost_is_not_taken_for_infeasibility(least):
+    t, x = cp.Variable(), cp.Variable()
+    for cost, rules in [(cp.exp(x), []), (t, [cp.exp(x) <= t])]:
+        tracker = exact(cp.Minimize(cost), [*rules, x >= least])
+        tracker.step(0)
+        assert tracker.status == "optimal" or (tracker.status == "inaccurate" and least > 20)
+        assert tracker.value(x) == pytest.approx(least)

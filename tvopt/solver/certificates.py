@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from tvopt.packing import Array
 from tvopt.solver.scaling import Scaling
-from tvopt.solver.settings import MARGIN, PURIFICATIONS, ROUNDING
+from tvopt.solver.settings import MARGIN, PURIFICATIONS, REFINEMENTS, ROUNDING
 from tvopt.solver.standard_form import StandardForm
 
 
@@ -46,33 +46,34 @@ def is_certificate(
     project: Callable[[Array], Array],
     precisions: Array | float = ROUNDING,
 ) -> bool:
-    """All are scaled. `project` finds the nearest point in the cone, to those `precisions`."""
+    """Whether v is one, or can be purified into one. All are scaled.
+
+    `project` finds the nearest point in the cone, whose entries are known to those `precisions`.
+    """
     M = sp.csr_array(M)
     sizes = abs(M)
     for noise in PURIFICATIONS:
         v = v / np.abs(v).max(initial=0.0)
         if not np.isfinite(v).all():
             return False
+        v = project(np.where(np.abs(v) < noise, 0.0, v))
         if noise:
-            v = _restored(M, sizes, project(np.where(np.abs(v) < noise, 0.0, v)))
-        v = project(v)
+            v = project(_restored(M, sizes @ np.abs(v), v))
         is_clear = -c @ v > MARGIN * (np.abs(c) @ np.abs(v))
         if is_clear and (np.abs(M @ v) <= sizes @ (precisions * np.abs(v))).all():
             return True
     return False
 
 
-def _restored(M: sp.csr_array, sizes: sp.csr_array, v: Array) -> Array:
+def _restored(M: sp.csr_array, terms: Array, v: Array) -> Array:
     """The v with Mv = 0 whose entries have changed the least, each beside its own size."""
-    terms = sizes @ np.abs(v)
     used = np.flatnonzero(terms)
     if not len(used):
         return v
     N = sp.diags_array(1 / terms[used]) @ M[used] @ sp.diags_array(v)
-    count = len(v)
-    K = sp.block_array([[sp.eye_array(count), N.T], [None, -ROUNDING * sp.eye_array(len(used))]])
-    system = qdldl.Solver(sp.csc_matrix(K), upper=True)
-    shares = np.ones(count)
-    for _ in range(3):  # iterative refinement
+    count, ridge = len(v), ROUNDING * sp.eye_array(len(used))
+    K = sp.block_array([[sp.eye_array(count), N.T], [None, -ridge]])
+    system, shares = qdldl.Solver(sp.csc_matrix(K), upper=True), np.ones(count)
+    for _ in range(REFINEMENTS):
         shares -= system.solve(np.r_[np.zeros(count), N @ shares])[:count]
     return v * np.where(np.abs(shares) < MARGIN, 0.0, shares)

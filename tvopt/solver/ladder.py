@@ -20,7 +20,7 @@ from tvopt.solver.progress import NEAR, NOTHING, RAY, VERTEX
 from tvopt.solver.simplex.method import Simplex
 from tvopt.solver.verdict import Verdict
 from tvopt.solver.way import CompiledWay, Way, Workspace
-from tvopt.status import INFEASIBLE, OPTIMAL
+from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
 
 
 class Ladder:
@@ -83,6 +83,12 @@ class Ladder:
             return
         with np.errstate(all="ignore"):
             self._descend()
+            if progress.status == INFEASIBLE and workspace.form.drop_dust():
+                # As where a budget of 0 has come out as −1e-17.
+                progress.status, progress.is_settled = INACCURATE, False
+                self._rescale("some limits were only rounding, and are taken as 0")
+                if not self._try(self._compiled[:1]):
+                    self._descend()
         if progress.optimality == math.inf and progress.status < INFEASIBLE:
             self.verdict.program.run()
         if progress.slow_path and progress.status < INFEASIBLE:
@@ -94,12 +100,14 @@ class Ladder:
         if limits_cross(workspace.form):
             workspace.conclude(INFEASIBLE)
             return
-        if workspace.scaling.is_stale and not workspace.has_deadline:
-            self._rescale("the data have changed their size")
-        elif self.first is not None:
+        if self.first is not None:
             if self._ends_sample(self.first):
                 return
             ways = ways[1:]
+        has_time = workspace.seconds_left > self._last_resorts[0].least_seconds
+        if has_time and workspace.scaling.is_stale:
+            self._rescale("the data have changed their size")
+            ways = self.ways
         if not self._try(ways) and workspace.seconds_left > self._last_resorts[0].least_seconds:
             self._solve_again()
 
@@ -145,6 +153,8 @@ class Ladder:
             for program in self._polishing:
                 if not progress.is_settled:
                     program.run()
+                if not progress.is_settled:
+                    self.verdict.program.run()
         if progress.iterations and not (progress.is_settled or workspace.seconds_left):
             progress.is_late = True
             for earlier in self._compiled[: [*self.ways, way].index(way)]:

@@ -60,7 +60,7 @@ class Scaling:
 
         moving = [
             each
-            for each in (form.slope, form.levels.stored(), *form.vectors)
+            for each in (form.slope, form.lower[form.equalities], *form.vectors)
             if not each.is_constant
         ]
         self._magnitudes = Vector.variable(np.zeros(2 * len(moving)), stage)
@@ -262,7 +262,13 @@ class _Evidence:
         neighbours = np.minimum(peaks_by(A.rows, entries), peaks_by(A.columns, entries))
         first_say = np.where(entries < settings.ROUNDING * neighbours, settings.FIRST_SAY**2, 1.0)
         self._add(entries, self._rows[A.rows] / self._columns[A.columns], say * first_say, say)
-        self._add(_curvatures(form), self._column_costs / self._columns**2, 1.0, 1.0)
+        self._add(
+            _curvatures(form),
+            self._column_costs / self._columns**2,
+            settings.FIRST_SAY,
+            1.0,
+            is_robust=True,
+        )
 
     def _add(
         self,

@@ -15,16 +15,19 @@ LARGEST_SIZE = 100.0  # of a scaled unknown that is no outlier
 CANCELLATION = 1e-3  # the share of a condition's constant that its residual may reach
 LOPSIDED = 1e-2  # the least ratio of a cone's two heights, beside the best in the same term
 NOISE_LEVELS = 1e-14, 1e-11, 1e-8  # scaled sizes below which entries are tried as zeros, in turn
-RUN_OFF = 1e-11  # constants that are all this small beside their terms do not call for the point
+RUN_OFF = 1e-5  # the same of the largest constant among coupled unknowns, all of which are small
+HIDDEN = 1e-4  # a constant beside its terms, from which it matters whether any calls for the point
 SAFELY = 1e-3  # of the accuracy: an error that needs no second opinion
+VECTORIZED = 8  # neighbouring entries of a row, from which a loop over them gains
 USABLE = 1e-3  # the error of a subproblem's answer that a running method can go on from
 
 # Proofs that there is no solution.
 
 MARGIN = 1e-9  # of a contradiction, beside its terms; a smaller one is within the accuracy
-LOW_RANK = 1e-9  # the precision of a semidefinite ray, whose rank leaves no room to purify it
+LOW_RANK = 1e-7  # the precision of a semidefinite ray: with no interior, half the digits are lost
 FEASIBLE = 1e-8  # the residual, beside its terms, of the point from which a ray of descent leaves
 RAY_LENGTH = 1e30  # of the multipliers along a ray, so that the cost no longer counts
+REFINEMENTS = 3  # of a least-squares solve, each of which removes most of what its ridge has left
 PURIFICATIONS = 0.0, 1e-14, 1e-14, 1e-11, 1e-9, 1e-7, 1e-5  # the noise that each round removes
 
 # The ladder.
@@ -49,7 +52,7 @@ UNTILTED = 1e2  # a ratio of a cone's heights that needs no balancing
 # The active-set method.
 
 MOST_UPDATES = 500  # of the Cholesky factor, which is then made anew so that it cannot drift
-VIOLATED = 1e-14  # a row's excess beside the largest row, scaled; less is rounding
+VIOLATED = 1e-13  # a row's excess beside the largest row, scaled; less is rounding
 SPARE_MEMBERS = 8  # of a warm start beyond the capacity, which may prove dependent
 DEPENDENT = 1e-11  # a pivot beside its entry of the Gram matrix: five digits are left of it
 NEGLIGIBLE_PIVOT = 1e-14  # the same, scaled, for a row that the equalities fix
@@ -79,6 +82,7 @@ PATIENCE = 4  # full steps that may fail to make progress, since the active set 
 LATER_PATIENCE = 2  # the same after a round of multipliers, which has another to fall back on
 PROGRESS = 0.7  # of the least residual so far
 STALLED = 0.5  # of the last residual, with the same factors
+NEARLY = 10.0  # of the accuracy: residuals, beside the point, that are worth a verdict
 CONVERGED = 4e-15  # a residual, beside the point, that no step reduces
 WILD = 1e3  # a growth of the residual or the multipliers that no later full step recovers from
 SIZE_WEIGHT = 1e-4  # of the point in its merit: under kinks, residuals stay small as it runs off

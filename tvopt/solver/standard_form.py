@@ -11,9 +11,10 @@ import numpy as np
 
 from tvopt import functions as fn
 from tvopt.engine.matrix import Matrix
-from tvopt.engine.vector import Vector, concatenate
-from tvopt.jit.kernel import Floats, Indices, indices
-from tvopt.model.affine import ONE, Affine
+from tvopt.engine.vector import Out, Vector, apply, concatenate
+from tvopt.functions.arithmetic import scale
+from tvopt.jit.kernel import Floats, Indices, indices, kernel
+from tvopt.model.affine import OFFSET, ONE, Affine
 from tvopt.model.epigraphs import conic_form, differences
 from tvopt.model.rows import directions
 from tvopt.model.terms import Term, Terms
@@ -21,6 +22,7 @@ from tvopt.model.values import Values
 from tvopt.oracles.intervals import Intervals, report, report_normal
 from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
 from tvopt.packing import Array
+from tvopt.solver.settings import ROUNDING
 
 _KINKS = fn.ABS, fn.HINGE
 # The Hessians of these are not a diagonal plus a few orthogonal directions.
@@ -74,7 +76,7 @@ class StandardForm:
         self.slope = cost.gradient(Vector.zeros(self.size))
 
         self._equalities = terms.get(fn.ZERO) or Term.of(fn.ZERO, Affine.zeros(0))
-        limited, self._limits = _merge_limits(terms, values)
+        limited, self._limits, self._constant_limits = _merge_limits(terms, values)
         kinks = [term for term in terms if term.function in _KINKS]
         curved = [term for term in terms if _is_curved(term)]
         self.equalities = slice(0, self._equalities.count)
@@ -121,6 +123,16 @@ class StandardForm:
         A.values.stored()
         return A, self._values.vector(rows).stored()
 
+    def drop_dust(self) -> bool:
+        """Makes 0 of this sample's limits that can only be rounding. Returns whether any were."""
+        limits = [each.array[: self.limits.stop] for each in (self.lower, self.upper) if each.maps]
+        sizes = np.abs(np.r_[self.lower.array, self.upper.array, self.b.array, self.slope.array])
+        dust = ROUNDING * min(sizes[sizes < np.inf].max(initial=0.0), 1.0)
+        marks = [(each != 0) & (np.abs(each) < dust) for each in limits]
+        for each, is_dust in zip(limits, marks, strict=True):
+            each[is_dust] = 0.0
+        return any(map(np.any, marks))
+
     def rows_of(self, rows: slice) -> Matrix:
         """Those rows of A."""
         kept = np.zeros(self.height, dtype=bool)
@@ -136,11 +148,14 @@ class StandardForm:
         return duals
 
     def _read_intervals(self, kinks: list[Term], values: Values) -> None:
-        levels = -values.vector(self._equalities.argument)
+        levels = _without_rounding(
+            -values.vector(self._equalities.argument), self._equalities.argument, values
+        )
+        upper = _without_rounding(self._limits.upper, self._constant_limits, values)
         corners = [-values.vector(term.argument) for term in kinks]
         self.levels = levels
         self.lower = concatenate([levels, self._limits.lower, *corners]).stored()
-        self.upper = concatenate([levels, self._limits.upper, *corners]).stored()
+        self.upper = concatenate([levels, upper, *corners]).stored()
 
         walls = np.full(self.limits.stop, np.inf)
         below, above = [Vector(-walls)], [Vector(walls)]
@@ -184,8 +199,11 @@ def _is_curved(term: Term) -> bool:
     return not (is_quadratic(term) or term.is_affine_constraint or term.function in _KINKS)
 
 
-def _merge_limits(terms: Terms, values: Values) -> tuple[Affine, Intervals]:
-    """A row for each direction that inequalities limit. A bound's row is its unknown."""
+def _merge_limits(terms: Terms, values: Values) -> tuple[Affine, Intervals, Affine]:
+    """A row for each direction that inequalities limit. A bound's row is its unknown.
+
+    Inequalities with no unknown come last. They are also returned as they were, in those rows.
+    """
     term = terms.get(fn.NONPOS) or Term.of(fn.NONPOS, Affine.zeros(0))
     is_empty = term.argument.widths == 0
     filled = term.argument[~is_empty].linear
@@ -199,8 +217,28 @@ def _merge_limits(terms: Terms, values: Values) -> tuple[Affine, Intervals]:
     labels[~is_empty] = filled_labels
     factors = np.ones(term.count)
     factors[~is_empty] = filled_factors / scale[filled_labels]
+    constant = Affine.stack([Affine.zeros(rows.size), term.argument[is_empty]])
     rows = Affine.stack([rows * scale, Affine.zeros(int(is_empty.sum()))])
-    return rows, Intervals(term, labels, Vector(factors), rows.size, values)
+    return rows, Intervals(term, labels, Vector(factors), rows.size, values), constant
+
+
+def _without_rounding(limits: Vector, rows: Affine, values: Values) -> Vector:
+    """A constraint on parameters alone holds if it misses only by the rounding of its summands."""
+    constant = np.flatnonzero(rows.widths[rows.rows] == 0)
+    if not len(constant):
+        return limits
+    each = np.arange(len(constant))
+    summands = Affine.of(each.shape, each, OFFSET, rows.slots[constant], rows.values[constant])
+    given = limits, values.vector(summands), indices(rows.rows[constant])
+    return apply(_round_to_zero, Out(len(limits), finite=False), *given)
+
+
+@kernel
+def _round_to_zero(out: Floats, limits: Floats, summands: Floats, rows: Indices) -> None:
+    scale(out, limits, 1.0)
+    for k in range(len(rows)):
+        if abs(limits[rows[k]]) < ROUNDING * abs(summands[k]):
+            out[rows[k]] = 0.0
 
 
 def _pins(rows: Affine, count: int) -> Pins:

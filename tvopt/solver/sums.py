@@ -1,5 +1,6 @@
 """The sums in the optimality conditions at a point, each with the size of its own terms."""
 
+import math
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Vector
-from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
+from tvopt.functions.arithmetic import fill
+from tvopt.jit.kernel import Floats, Grid, Indices, indices, kernel, routine
+from tvopt.packing import Array
 from tvopt.solver.scaling import Units
+from tvopt.solver.settings import VECTORIZED
 from tvopt.solver.standard_form import Breakpoints, Pins, StandardForm
 from tvopt.solver.way import Point
-
-_VECTORIZED = 12  # neighbouring entries of a row
 
 
 class Sums(NamedTuple):
@@ -25,11 +27,14 @@ class Sums(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """A sparse matrix, row by row."""
+    """Some rows of a sparse matrix. Entries `starts[k] : stops[k]` are those of row `rows[k]`."""
 
+    rows: Indices
     starts: Indices
+    stops: Indices
     columns: Indices
     values: Floats
+    is_unbroken: int  # whether each row's columns follow each other, so that it vectorizes
 
 
 class Data(NamedTuple):
@@ -37,10 +42,11 @@ class Data(NamedTuple):
     explicit: _Rows
     root: _Rows
     q: Floats
-    A: _Rows
+    A: _Rows  # without the pins
     b: Floats
-    pins: Pins
-    other_rows: Indices
+    pins: Pins  # with their entries of A as `factors`
+    equalities: int
+    work: Grid
 
 
 def data_of(form: StandardForm) -> SimpleNamespace:
@@ -53,111 +59,117 @@ def data_of(form: StandardForm) -> SimpleNamespace:
         root = Matrix.stack([], form.size)
     return SimpleNamespace(
         diagonal=form.hessian.diagonal,
-        explicit=_by_rows(explicit, is_needed=len(explicit.rows) > 0),
-        root=_by_rows(root),
+        explicit=_by_rows(explicit, np.flatnonzero(np.bincount(explicit.rows))),
+        root=_by_rows(root, np.arange(root.shape[0])),
         q=form.slope,
-        A=_by_rows(form.A),
+        A=_by_rows(form.A, np.delete(np.arange(form.height), form.pins.rows)),
         b=form.b,
-        pins=form.pins,
-        other_rows=indices(np.delete(np.arange(form.height), form.pins.rows)),
+        pins=form.pins._replace(factors=1 / form.pins.factors),
+        equalities=form.equalities.stop,
+        work=np.zeros((2, root.shape[0])),
     )
 
 
-def _by_rows(matrix: Matrix, is_needed: bool = True) -> SimpleNamespace:
+def _by_rows(matrix: Matrix, rows: Array) -> SimpleNamespace:
     if (np.diff(matrix.rows * matrix.shape[1] + matrix.columns) <= 0).any():
         matrix = matrix.merged()
-    starts = matrix.rows.searchsorted(np.arange(matrix.shape[0] * is_needed + 1))
-    return SimpleNamespace(
-        starts=indices(starts), columns=indices(matrix.columns), values=matrix.values
+    starts, stops = matrix.rows.searchsorted([rows, rows + 1])
+    is_unbroken = bool((stops - starts >= VECTORIZED).all()) and np.array_equal(
+        matrix.columns[stops - 1] - matrix.columns[starts], stops - starts - 1
     )
+    layout = map(indices, (rows, starts, stops, matrix.columns))
+    return SimpleNamespace(**_Rows._make([*layout, matrix.values, is_unbroken])._asdict())
 
 
 @kernel
 def add_up(sums: Sums, point: Point, data: Data, limits: Breakpoints, units: Units) -> None:
-    """An interval's multiplier is first given the value that its row leaves no doubt of."""
+    """It mends the multipliers that x leaves no doubt of, such as that of a bound that holds."""
     x, y = point
-    gradient, terms = sums.gradient, sums.shared_terms
-    for j in range(len(x)):
-        gradient[j] = data.diagonal[j] * x[j]
-        terms[j] = abs(gradient[j])
-    for j in range(len(data.explicit.starts) - 1):
-        total, size = _row_times(data.explicit, j, x)
-        gradient[j] += total
-        terms[j] += size
-    for i in range(len(data.root.starts) - 1):
-        total, size = _row_times(data.root, i, x)
-        _add_row(gradient, terms, data.root, i, total, size)
+    s, row_terms, gradient, column_terms, shared_terms, is_held = sums
+    pins, products, sizes = data.pins, data.work[0], data.work[1]
+    _multiply(s, row_terms, data.A, x)
+    for k in range(len(pins.rows)):
+        s[pins.rows[k]] = pins.factors[k] * x[pins.columns[k]]
+        row_terms[pins.rows[k]] = abs(pins.factors[k] * x[pins.columns[k]])
+    for i in range(len(limits.lower), len(s)):
+        s[i] += data.b[i]
+        row_terms[i] += abs(data.b[i])
+    _settle_slopes(y, s, limits, units.penalties, data.equalities)
 
-    for i in data.other_rows:
-        total, size = _row_times(data.A, i, x)
-        sums.s[i], sums.row_terms[i] = total + data.b[i], size + abs(data.b[i])
-        if i < len(limits.lower):
-            y[i] = _slope(limits, i, total, y[i], units.penalties[i])
+    fill(gradient, 0.0)
+    fill(shared_terms, 0.0)
+    _multiply(gradient, shared_terms, data.explicit, x)
+    _multiply(products, sizes, data.root, x)
+    _add_transposed(gradient, shared_terms, data.root, products, sizes)
+    _add_transposed(gradient, shared_terms, data.A, y, y)
+    for j in range(len(x)):
+        gradient[j] += data.diagonal[j] * x[j] + data.q[j]
+        shared_terms[j] += abs(data.diagonal[j] * x[j])
+        column_terms[j] = shared_terms[j] + abs(data.q[j])
+        is_held[j] = False
+    for k in range(len(pins.rows)):
+        i, j = pins.rows[k], pins.columns[k]
         if y[i] != 0.0:
-            _add_row(gradient, terms, data.A, i, y[i], abs(y[i]))
-
-    for j in range(len(x)):
-        gradient[j] += data.q[j]
-        sums.column_terms[j] = terms[j] + abs(data.q[j])
-        sums.is_held[j] = False
-    for k in range(len(data.pins.rows)):
-        i, j = data.pins.rows[k], data.pins.columns[k]
-        entry = data.A.values[data.A.starts[i]]
-        sums.s[i] = entry * x[j]
-        sums.row_terms[i] = abs(sums.s[i])
-        y[i] = _slope(limits, i, sums.s[i], y[i], units.penalties[i])
-        sums.is_held[j] += (
-            (y[i] != 0.0) & (limits.above[i] == np.inf) & (limits.lower[i] < limits.upper[i])
-        )
-        gradient[j] += entry * y[i]
-        sums.column_terms[j] += abs(entry * y[i])
+            gradient[j] += pins.factors[k] * y[i]
+            column_terms[j] += abs(pins.factors[k] * y[i])
+    for k in range(len(pins.rows)):
+        i, j = pins.rows[k], pins.columns[k]
+        if y[i] != 0.0 and limits.above[i] == math.inf and limits.lower[i] < limits.upper[i]:
+            is_held[j] = True
+            balancing = y[i] - gradient[j] / pins.factors[k]
+            if balancing * y[i] > 0.0:
+                y[i], gradient[j] = balancing, 0.0
 
 
 @routine
-def _slope(limits: Breakpoints, i: int, s: float, y: float, penalty: float) -> float:
-    """y, or else the slope of h at s where that is clearly past the limit that y presses on."""
-    pushed = y + penalty * (s - (limits.upper[i] if y > 0.0 else limits.lower[i]))
-    if pushed * y < 0.0 and limits.lower[i] < limits.upper[i]:
-        return 0.0
-    if limits.below[i] < pushed < limits.above[i] or abs(limits.above[i]) == np.inf:
-        return min(max(y, limits.below[i]), limits.above[i])
-    return limits.above[i] if pushed >= limits.above[i] else limits.below[i]
+def _settle_slopes(
+    y: Floats, s: Floats, limits: Breakpoints, penalties: Floats, first: int
+) -> None:
+    """Where s is clearly past the limit that y presses on, y becomes the slope of h there."""
+    y, s, penalties = y[first:], s[first:], penalties[first:]
+    lower, upper = limits.lower[first:], limits.upper[first:]
+    below, above = limits.below[first:], limits.above[first:]
+    for i in range(len(lower)):
+        pushed = y[i] + penalties[i] * (s[i] - (upper[i] if y[i] > 0.0 else lower[i]))
+        is_released = (pushed * y[i] < 0.0) & (lower[i] < upper[i])
+        is_past_kink = (above[i] < math.inf) & ((pushed <= below[i]) | (pushed >= above[i]))
+        slope = min(max(pushed if is_past_kink else y[i], below[i]), above[i])
+        y[i] = 0.0 if is_released else slope
 
 
 @routine
-def _row_times(M: _Rows, i: int, x: Floats) -> tuple[float, float]:
-    """The product, and the sum of its terms' sizes."""
-    first, last = M.starts[i], M.starts[i + 1]
-    total = size = 0.0
-    if _is_unbroken(M, first, last):
-        row, window = M.values[first:last], x[M.columns[first] :]
-        for k in range(len(row)):
-            total += row[k] * window[k]
-            size += abs(row[k] * window[k])
-    else:
-        for k in range(first, last):
-            term = M.values[k] * x[M.columns[k]]
-            total += term
-            size += abs(term)
-    return total, size
+def _multiply(products: Floats, sizes: Floats, M: _Rows, x: Floats) -> None:
+    """Mx and |M||x|."""
+    for k in range(len(M.rows)):
+        total = size = 0.0
+        if M.is_unbroken:
+            row, window = M.values[M.starts[k] : M.stops[k]], x[M.columns[M.starts[k]] :]
+            for p in range(len(row)):
+                total += row[p] * window[p]
+                size += abs(row[p] * window[p])
+        else:
+            for entry in range(M.starts[k], M.stops[k]):
+                term = M.values[entry] * x[M.columns[entry]]
+                total += term
+                size += abs(term)
+        products[M.rows[k]], sizes[M.rows[k]] = total, size
 
 
 @routine
-def _add_row(totals: Floats, sizes: Floats, M: _Rows, i: int, factor: float, size: float) -> None:
-    first, last = M.starts[i], M.starts[i + 1]
-    if _is_unbroken(M, first, last):
-        row, start = M.values[first:last], M.columns[first]
-        window, window_sizes = totals[start:], sizes[start:]
-        for k in range(len(row)):
-            window[k] += factor * row[k]
-            window_sizes[k] += size * abs(row[k])
-    else:
-        for k in range(first, last):
-            totals[M.columns[k]] += factor * M.values[k]
-            sizes[M.columns[k]] += size * abs(M.values[k])
-
-
-@routine
-def _is_unbroken(M: _Rows, first: int, last: int) -> bool:
-    count = int(last) - int(first)
-    return count >= _VECTORIZED and M.columns[first + count - 1] - M.columns[first] == count - 1
+def _add_transposed(totals: Floats, sizes: Floats, M: _Rows, y: Floats, y_sizes: Floats) -> None:
+    """Adds Mᵀy and |M|ᵀ|y_sizes|."""
+    for k in range(len(M.rows)):
+        factor, size = y[M.rows[k]], abs(y_sizes[M.rows[k]])
+        if size == 0.0:
+            continue
+        if M.is_unbroken:
+            row, start = M.values[M.starts[k] : M.stops[k]], M.columns[M.starts[k]]
+            window, window_sizes = totals[start:], sizes[start:]
+            for p in range(len(row)):
+                window[p] += factor * row[p]
+                window_sizes[p] += size * abs(row[p])
+        else:
+            for entry in range(M.starts[k], M.stops[k]):
+                j, value = M.columns[entry], M.values[entry]
+                totals[j] += factor * value
+                sizes[j] += size * abs(value)

@@ -8,7 +8,7 @@ over the size of that condition's own terms. No unit changes it, and it has no m
 Three things amend those sizes:
 
 - Terms that cancel must not hide the condition's constant, so the residual must be small beside
-  that too. A point that hides constants and that none of them calls for is a ray, not a solution.
+  that too. A point that is far larger than all of its constants may be a ray, and not a solution.
 - Terms that vanish at the solution still have the rounding of the unknowns that are coupled to
   them, so that much is allowed (Arioli, Demmel and Duff, 1989, "Solving sparse linear systems with
   sparse backward error").
@@ -27,23 +27,23 @@ from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import bits_of, fill, from_bits, larger, peak, scale
 from tvopt.functions.views import group
-from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 from tvopt.jit.record import Record
 from tvopt.solver.coupling import Coupling, find_sizes
+from tvopt.solver.lopsidedness import Cones, measure_cones
 from tvopt.solver.progress import Progress
 from tvopt.solver.scaling import Units
 from tvopt.solver.settings import (
     CANCELLATION,
     EPSILON,
-    LOPSIDED,
+    HIDDEN,
     NOISE_LEVELS,
     ROUNDING,
     RUN_OFF,
     TINY,
 )
-from tvopt.solver.standard_form import Breakpoints, Curved, Pins, StandardForm
+from tvopt.solver.standard_form import Breakpoints, Curved, Pins
 from tvopt.solver.sums import Sums, add_up, data_of
-from tvopt.solver.tilting import ROTATED, SEMIDEFINITE, Tilting
 from tvopt.solver.way import Point, TracedPoint, Workspace
 from tvopt.status import INACCURATE, OPTIMAL
 
@@ -51,7 +51,7 @@ from tvopt.status import INACCURATE, OPTIMAL
 class Judgement(Record):
     accuracy: float
     error: float  # of the candidate
-    hides_constant: bool  # whether only the allowance for rounding lets some condition pass
+    hides_constant: bool  # whether some condition's constant is small beside its terms
     cleanings: int  # of the noise levels, those that the candidate has been cleared of
 
 
@@ -61,6 +61,9 @@ class _Judge(NamedTuple):
     sums: Sums
     coupling: Coupling
     units: Units
+    # For each block: its largest constant and its largest residual, each beside its terms.
+    shares: Floats
+    errors: Floats
 
 
 class _Groups(NamedTuple):
@@ -68,28 +71,8 @@ class _Groups(NamedTuple):
 
     constants: Floats
     terms: Floats
+    residuals: Floats
     lopsidedness: Floats
-
-
-class _Cones(NamedTuple):
-    """Those that tilt."""
-
-    kinds: Indices
-    groups: Indices
-    origins: Indices
-    starts: Indices  # of each one's `heights`
-    heights: Indices
-    ratios: Floats  # of the least height to the greatest
-    best_ratios: Floats  # of each origin
-
-    @classmethod
-    def of(cls, tilting: Tilting, form: StandardForm) -> "_Cones":
-        groups, starts = np.unique(form.groups[tilting.heights], return_index=True)
-        origins = np.concatenate([part.term.origins for part in form.curved])
-        origins = np.unique(origins[groups - form.intervals], return_inverse=True)[1]
-        kinds = tilting.kinds[form.starts[groups]]
-        labels = kinds, groups, origins, np.r_[starts, len(tilting.heights)], tilting.heights
-        return cls._make([*map(indices, labels), np.zeros(len(groups)), np.zeros(len(groups))])
 
 
 class Verdict:
@@ -111,8 +94,9 @@ class Verdict:
         )
         self.coupling = Coupling.of(form)
         self.units = workspace.scaling
+        self.shares, self.errors = np.zeros((2, len(self.coupling.leaders)))
         count = len(form.starts) - 1
-        self._groups = _Groups(np.zeros(count), np.zeros(count), np.ones(count))
+        self._groups = _Groups._make([*np.zeros((3, count)), np.ones(count)])
 
         with workspace.block() as self.instructions:
             stage.emit(_propose, self, workspace.iterate, form.bounds, form)
@@ -132,7 +116,8 @@ class Verdict:
             return
         stage.emit(_measure_groups, self._groups, self, form.b, form.starts, form.intervals)
         if len(tilting.heights):
-            stage.emit(_measure_cones, self._groups, self, _Cones.of(tilting, form), form.starts)
+            cones = Cones.of(tilting, form), self.sums, self.candidate.y, self.judgement.accuracy
+            stage.emit(measure_cones, self._groups.lopsidedness, self._groups.terms, *cones)
         for part in form.curved:
             self._trace_prox_test(part, stage)
 
@@ -195,22 +180,26 @@ def _miss(limits: Breakpoints, i: int, s: float, y: float) -> tuple[float, float
 def _judge_columns_and_intervals(judge: _Judge, q: Floats, limits: Breakpoints) -> None:
     sums, coupling, units, y = judge.sums, judge.coupling, judge.units, judge.candidate.y
     accuracy = judge.judgement.accuracy
-    error, hides_constant = 0, False
+    error, hides_constant, is_called_for = 0, False, False
     for j in range(len(q)):
         residual, constant = abs(sums.gradient[j]), abs(q[j])
         coupled = coupling.dual[coupling.of_column[j]] * units.gradients[j]
         error = max(
             error, bits_of(residual / _size(sums.column_terms[j], constant, coupled, accuracy))
         )
-        hides_constant |= (constant > 0.0) & (constant < RUN_OFF * sums.column_terms[j])
+        hides_constant |= (constant > 0.0) & (constant < HIDDEN * sums.column_terms[j])
+        is_called_for |= constant * RUN_OFF > accuracy * sums.column_terms[j]
     for i in range(len(limits.lower)):
         residual, constant = _miss(limits, i, sums.s[i], y[i])
         coupled = coupling.primal[coupling.of_row[i]] * units.rows[i]
         size = _size(sums.row_terms[i] + constant, constant, coupled, accuracy)
         error = max(error, bits_of(residual / size if residual else 0.0 * sums.s[i]))
-        hides_constant |= (constant > 0.0) & (constant < RUN_OFF * sums.row_terms[i])
+        hides_constant |= (constant > 0.0) & (constant < HIDDEN * sums.row_terms[i])
+        is_called_for |= (y[i] != 0.0) & (constant * RUN_OFF > accuracy * sums.row_terms[i])
     judge.judgement.error = from_bits(error)
-    judge.judgement.hides_constant = hides_constant
+    judge.judgement.hides_constant = hides_constant and not (
+        is_called_for and len(judge.shares) == 1
+    )
 
 
 @kernel
@@ -220,35 +209,6 @@ def _measure_groups(
     for g in range(intervals, len(starts) - 1):
         groups.constants[g] = peak(group(b, starts, g), True)
         groups.terms[g] = peak(group(judge.sums.row_terms, starts, g), True)
-
-
-@kernel
-def _measure_cones(groups: _Groups, judge: _Judge, cones: _Cones, starts: Indices) -> None:
-    """A cone's heights are its size. One of them may vanish beside those of the term's others."""
-    s, terms, y = judge.sums.s, judge.sums.row_terms, judge.candidate.y
-    fill(cones.best_ratios, 0.0)
-    for k in range(len(cones.groups)):
-        g, heights = cones.groups[k], cones.heights[cones.starts[k] : cones.starts[k + 1]]
-        least, greatest = math.inf, 0.0
-        for i in heights:
-            least, greatest = min(least, terms[i] or math.inf), max(greatest, terms[i])
-        if cones.kinds[k] == SEMIDEFINITE:  # a zero on the diagonal is common, and exact
-            groups.lopsidedness[g] = max(LOPSIDED * greatest / least, 1.0)
-            continue
-        a, b = s[heights[0]], s[heights[1]]
-        a, b = (abs(a + b), abs(a - b)) if cones.kinds[k] == ROTATED else (abs(a), abs(b))
-        rest = 0.0
-        for i in range(starts[g], starts[g + 1]):
-            rest += 0.0 if i in (heights[0], heights[1]) else terms[i] + abs(y[i])
-        groups.terms[g] = max(greatest, ROUNDING * groups.terms[g])
-        is_plain = max(a, b) <= judge.judgement.accuracy * greatest or min(a, b) + rest == 0.0
-        cones.ratios[k] = 1.0 if is_plain else min(a, b) / max(a, b)
-        origin = cones.origins[k]
-        cones.best_ratios[origin] = max(cones.best_ratios[origin], cones.ratios[k])
-    for k in range(len(cones.groups)):
-        ratio = max(cones.ratios[k], LOPSIDED * cones.best_ratios[cones.origins[k]])
-        if cones.kinds[k] != SEMIDEFINITE:
-            groups.lopsidedness[cones.groups[k]] = 1.0 / (ratio + TINY)
 
 
 @kernel
@@ -270,7 +230,7 @@ def _prox_operands(
         terms, constant = groups.terms[g], groups.constants[g]
         if 0.0 < lengths[k] < (constant or math.inf):
             constant = lengths[k]
-        judgement.hides_constant |= 0.0 < constant < RUN_OFF * terms
+        judgement.hides_constant |= 0.0 < constant < HIDDEN * terms
         block = coupling.of_row[top]
         size = _size(terms, constant, coupling.primal[block] * units.rows[top], judgement.accuracy)
         coupled = coupling.dual[block] * units.multipliers[top]
@@ -288,6 +248,7 @@ def _judge_prox(u: Floats, judge: _Judge, groups: _Groups, starts: Indices, firs
         residual = 0.0
         for i in range(starts[k], starts[k + 1]):
             residual = larger(residual, abs(judge.sums.s[i] - u[i - starts[0]]))
+        groups.residuals[first + k] = residual
         lopsidedness = groups.lopsidedness[first + k]
         unresolved = EPSILON * (lopsidedness - 1.0)
         error = larger(error, residual / groups.terms[first + k] * lopsidedness + unresolved)
@@ -307,9 +268,10 @@ def _is_decided(
 ) -> bool:
     """Keeps the candidate if it is the best. False if it has changed, and is to be judged again."""
     judgement = judge.judgement
+    if judgement.error <= judgement.accuracy and judgement.hides_constant:
+        hidden = _error_beside_constants(judge, q, limits, starts, groups)
+        judgement.error = max(judgement.error, hidden)
     passes = judgement.error <= judgement.accuracy
-    if passes and judgement.hides_constant and _is_ray(judge, q, limits, starts, groups):
-        judgement.error, passes = 1.0, False
     if judgement.error < progress.optimality or progress.optimality == math.inf:
         scale(best.x, judge.candidate.x, 1.0)
         scale(best.y, judge.candidate.y, 1.0)
@@ -325,32 +287,39 @@ def _is_decided(
 
 
 @routine
-def _is_ray(
+def _error_beside_constants(
     judge: _Judge, q: Floats, limits: Breakpoints, starts: Indices, groups: _Groups
-) -> bool:
-    """Whether some coupled unknowns hide a constant, and none of their constants holds its own."""
-    coupling, sums, y = judge.coupling, judge.sums, judge.candidate.y
-    leaders, shares = coupling.leaders, coupling.primal
+) -> float:
+    """Coupled unknowns may be far larger than all of their constants, as on a ray.
+
+    Then every residual among them must be small beside the share of its terms that those make up.
+    """
+    coupling, sums, y, units = judge.coupling, judge.sums, judge.candidate.y, judge.units
+    leaders, shares, errors = coupling.leaders, judge.shares, judge.errors
     fill(shares, 0.0)
+    fill(errors, EPSILON)
     for j in range(len(q)):
-        leader = leaders[coupling.of_column[j]]
-        shares[leader] = max(shares[leader], abs(q[j]) / (sums.column_terms[j] + TINY))
+        block, terms = leaders[coupling.of_column[j]], sums.column_terms[j] + TINY
+        shares[block] = max(shares[block], abs(q[j]) / terms)
+        size = max(terms, coupling.dual[block] * units.gradients[j])
+        errors[block] = max(errors[block], abs(sums.gradient[j]) / size)
     for g in range(len(starts) - 1):
-        i, constant, terms = starts[g], groups.constants[g], TINY
+        i, residual, constant = starts[g], groups.residuals[g], groups.constants[g]
+        block, terms = (
+            leaders[coupling.of_row[i]],
+            peak(group(sums.row_terms, starts, g), True) + TINY,
+        )
         if g < len(limits.lower):
-            constant = _miss(limits, i, sums.s[i], y[i])[1]
-            if (
-                not abs(abs(sums.s[i]) - constant)
-                <= ROUNDING * sums.row_terms[i] + CANCELLATION * constant
-            ):
+            residual, constant = _miss(limits, i, sums.s[i], y[i])
+            if not abs(abs(sums.s[i]) - constant) <= ROUNDING * terms + CANCELLATION * constant:
                 constant = 0.0  # a limit that is not reached calls for nothing
-        terms += peak(group(sums.row_terms, starts, g), True)
-        leader = leaders[coupling.of_row[i]]
-        shares[leader] = max(shares[leader], constant / terms)
-    is_ray = False
-    for share in shares:
-        is_ray |= 0.0 < share < RUN_OFF
-    return is_ray
+        shares[block] = max(shares[block], constant / terms)
+        size = max(terms, coupling.primal[block] * units.rows[i])
+        errors[block] = max(errors[block], residual / size)
+    error = 0.0
+    for block in range(len(shares)):
+        error = max(error, errors[block] / shares[block] if shares[block] else 0.0)
+    return error * judge.judgement.accuracy / RUN_OFF
 
 
 @routine

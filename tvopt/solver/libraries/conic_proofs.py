@@ -16,58 +16,56 @@ from tvopt.solver.settings import FEASIBLE, LOW_RANK, MARGIN, ROUNDING
 
 def proves_infeasible(problem: ConicProblem, z: Array) -> bool:
     """Whether Aᵀz = 0 and bᵀz < 0 in the dual cones, for z or a ray near it."""
-
-    def project(z: Array) -> Array:
-        return _projected(problem, z, is_dual=True)
-
-    return is_certificate(problem.A.T, problem.b, z, project, _precisions(problem))
+    cones = _Cones(problem.cones, is_dual=True)
+    return is_certificate(problem.A.T, problem.b, z, cones.project, cones.precisions)
 
 
 def proves_unbounded(problem: ConicProblem, ray: Array, slack: Array) -> bool:
     """Whether the cost falls for ever along the ray, with its slack, or along one near it."""
-    size = len(ray)
-
-    def project(v: Array) -> Array:
-        return np.r_[v[:size], _projected(problem, v[size:])]
-
     M = sp.block_array([[problem.P, None], [problem.A, sp.eye_array(len(slack))]])
     c = np.r_[problem.q, np.zeros(len(slack))]
-    precisions = np.r_[np.full(size, ROUNDING), _precisions(problem)]
-    return is_certificate(M, c, np.r_[ray, slack], project, precisions)
+    cones = _Cones(problem.cones, free=len(ray))
+    return is_certificate(M, c, np.r_[ray, slack], cones.project, cones.precisions)
 
 
 def is_feasible(problem: ConicProblem, w: Array, slack: Array) -> bool:
-    residual = problem.A @ w + _projected(problem, slack, is_ray=False) - problem.b
+    residual = problem.A @ w + _Cones(problem.cones).nearest(slack) - problem.b
     return bool((abs(residual) <= FEASIBLE * (abs(problem.A) @ abs(w) + abs(problem.b) + 1)).all())
 
 
-def _precisions(problem: ConicProblem) -> Array:
-    each = [LOW_RANK if term.function == fn.PSD else ROUNDING for term in problem.cones]
-    return np.repeat(each, [term.argument.size for term in problem.cones])
+class _Cones:
+    """Some `free` entries, and then the cones of the slack b − Aw, or else their duals."""
 
+    def __init__(self, terms: list[Term], free: int = 0, is_dual: bool = False) -> None:
+        tops = free + np.cumsum([0, *(term.argument.size for term in terms)])
+        self._parts = list(zip(terms, map(slice, tops, tops[1:]), strict=False))
+        self._is_dual = is_dual
+        each = [LOW_RANK if term.function == fn.PSD else ROUNDING for term in terms]
+        self.precisions = np.repeat([ROUNDING, *each], np.diff(tops, prepend=0))
 
-def _projected(
-    problem: ConicProblem, v: Array, is_dual: bool = False, is_ray: bool = True
-) -> Array:
-    """Onto the cones that the slack b − Aw must lie in, or onto their duals."""
-    out, top = v.copy(), 0
-    for term in problem.cones:
-        own, function = out[top : top + term.argument.size], term.function
-        top += len(own)
-        if function == fn.NONPOS:
-            np.maximum(own, 0.0, out=own)
-        elif function == fn.ZERO:
-            own *= is_dual
-        else:
-            assert function.prox is not None
-            data = [each.at(np.ones(1)) for each in term.data]
-            work = [np.zeros(function.workspace * term.sizes.max() + 64)] * bool(function.workspace)
-            given = own.copy()
-            function.prox(own, -given if is_dual else given, indices(term.starts), *data, *work)
-            own += given * is_dual  # by Moreau's decomposition
-            if is_ray:
-                own[_rest_on_rounding(term, own, is_dual)] = 0.0
-    return out
+    def nearest(self, v: Array) -> Array:
+        out = v.copy()
+        for term, rows in self._parts:
+            function = term.function
+            if function == fn.NONPOS:
+                out[rows] = np.maximum(v[rows], 0.0)
+            elif function == fn.ZERO:
+                out[rows] *= self._is_dual
+            else:
+                assert function.prox is not None
+                data = [each.at(np.ones(1)) for each in term.data]
+                work = np.zeros(function.workspace * term.sizes.max() + 64)
+                tail = indices(term.starts), *data, *([work] if function.workspace else [])
+                function.prox(out[rows], -v[rows] if self._is_dual else v[rows], *tail)
+                out[rows] += v[rows] * self._is_dual  # by Moreau's decomposition
+        return out
+
+    def project(self, v: Array) -> Array:
+        v = self.nearest(v)
+        for term, rows in self._parts:
+            if not term.is_affine_constraint:
+                v[rows][_rest_on_rounding(term, v[rows], self._is_dual)] = 0.0
+        return v
 
 
 def _rest_on_rounding(term: Term, v: Array, is_dual: bool) -> Array:

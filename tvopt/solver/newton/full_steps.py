@@ -54,6 +54,7 @@ class FullSteps(CompiledWay):
         self._verdict, self._step = verdict, step
         self.history, self.best = _History(), TracedPoint(workspace.form, workspace.stage)
         self.iterate, self.residuals, self.mode = workspace.iterate, step.residuals, step.mode
+        [self._former_end] = workspace.vectors(workspace.form.size)
         kind = "dense" if isinstance(step.system, DenseSystem) else "sparse"
         self.description = (
             f"takes Newton steps from the last point, with {kind} factors that last while the "
@@ -76,10 +77,11 @@ class FullSteps(CompiledWay):
             stage.emit(_move, self, step, form.b, form.all_pins, units)
         with (
             stage.unless(is_settled, workspace.progress),
-            stage.when(_go_back, self, workspace.progress),
+            stage.when(_go_back, self, workspace.progress, accuracy),
         ):
             workspace.include(verdict.instructions)
-            stage.emit(settle_within, workspace.progress, settings.SAFELY * accuracy)
+            with stage.when(_has_stayed, self.iterate.x, self._former_end, units.columns, accuracy):
+                stage.emit(settle_within, workspace.progress, settings.SAFELY * accuracy)
 
 
 @kernel
@@ -160,11 +162,22 @@ def _move(run: _Iteration, step: Step, b: Floats, pins: Pins, units: Units) -> N
 
 
 @kernel
-def _go_back(run: _Iteration, progress: Progress) -> bool:
+def _go_back(run: _Iteration, progress: Progress, accuracy: float) -> bool:
     """Returns whether the iterate is then worth a verdict."""
     if progress.is_late:
         scale(run.iterate.y, run.residuals.subgradient, 1.0)
         return True
     scale(run.iterate.x, run.best.x, 1.0)
     scale(run.iterate.y, run.best.y, 1.0)
-    return run.history.least_relative <= settings.USABLE
+    return run.history.least_relative <= settings.NEARLY * accuracy
+
+
+@kernel
+def _has_stayed(x: Floats, former: Floats, columns: Floats, accuracy: float) -> bool:
+    """Where no step confirms a point, ending there for the second time does."""
+    moved = size = 0.0
+    for j in range(len(x)):
+        moved = max(moved, abs(x[j] - former[j]) / columns[j])
+        size = max(size, abs(x[j]) / columns[j])
+        former[j] = x[j]
+    return moved <= accuracy * size

@@ -74,8 +74,11 @@ class Multipliers(CompiledWay):
 
 @kernel
 def _begin(rounds: _Rounds, progress: Progress, most_steps: int) -> None:
+    """It starts a round short of the penalty that last succeeded, or else from 1."""
     if not 0 < rounds.stopped_at == progress.samples - 1:
-        rounds.penalty, rounds.steps_left = 1.0, most_steps
+        has_succeeded = rounds.steps_left > 0 and rounds.penalty < settings.LAST_PENALTY
+        rounds.penalty = max(has_succeeded * rounds.penalty / settings.PENALTY_GROWTH, 1.0)
+        rounds.steps_left = most_steps
 
 
 @kernel
