@@ -14,6 +14,7 @@ from tvopt.solver.scaling import Units, blocks_of
 from tvopt.solver.settings import EPSILON, LARGEST_SIZE, ROUNDING
 from tvopt.solver.standard_form import StandardForm
 from tvopt.solver.sums import Sums
+from tvopt.solver.trust import Trust
 from tvopt.solver.way import Point
 
 
@@ -45,7 +46,7 @@ class Coupling(NamedTuple):
 
 
 @kernel
-def find_sizes(coupling: Coupling, point: Point, sums: Sums, units: Units) -> None:
+def find_sizes(coupling: Coupling, point: Point, sums: Sums, units: Units, trust: Trust) -> None:
     """A linear cost that a bound offsets, as a penalty does, is no part of a block's size."""
     leaders = coupling.leaders
     _join_blocks(coupling, point.y, sums.is_held)
@@ -57,8 +58,9 @@ def find_sizes(coupling: Coupling, point: Point, sums: Sums, units: Units) -> No
         if leader != present:  # neighbours mostly share one, whose sizes stay in registers
             coupling.primal[present], coupling.dual[present] = primal, dual
             present, primal, dual = leader, coupling.primal[leader], coupling.dual[leader]
-        primal = max(primal, abs(point.x[j]) / units.columns[j])
-        dual = max(dual, 0.0 if sums.is_held[j] else sums.shared_terms[j] / units.gradients[j])
+        primal = max(primal, abs(point.x[j]) / units.columns[j] * trust.gradients[j])
+        terms = 0.0 if sums.is_held[j] else sums.shared_terms[j]
+        dual = max(dual, terms / units.gradients[j] * trust.columns[j])
     coupling.primal[present], coupling.dual[present] = primal, dual
     for block in range(len(leaders)):
         coupling.primal[block] = coupling.primal[leaders[block]]

@@ -24,6 +24,12 @@ from tvopt.packing import Array
 from tvopt.solver import settings
 from tvopt.solver.standard_form import Curved, StandardForm
 from tvopt.solver.tilting import Tilting
+from tvopt.solver.trust import Trust
+
+# A number is an entry of a matrix or of a point; one that may only be rounding; any other datum; a
+# limit that 0 satisfies, which may stand for infinity; or a linear cost that may be a penalty.
+_ENTRY, _NOISE, _DATUM, _LIMIT, _PENALTY = range(5)
+_DOUBTS = np.array([0, 2, 1, 3, 2])  # how often its say is cut in the first fit
 
 
 class Units(NamedTuple):
@@ -49,6 +55,7 @@ class Scaling:
         self._form = form
         self._tilting = tilting
         self.trusts_forcing = False
+        self.trust = Trust._make(map(np.ones, [form.size] * 2 + [form.height] * 2))
         self.columns, self.gradients = (_ones(form.size, stage) for _ in range(2))
         self.rows, self.multipliers, self.penalties, self.row_costs = (
             _ones(form.height, stage) for _ in range(4)
@@ -102,6 +109,9 @@ class Scaling:
         self.follow_rows.execute()
         if self.trusts_forcing and point is None:
             self._shrink_to_forcing(*evidence.blocks)
+        A, x = form.A, self.columns.array
+        entries = np.abs(A.values.array) * x[A.columns] / self.rows.array[A.rows]
+        self.trust.assess(form, entries, _curvatures(form) * x / self.gradients.array)
         self._survey.run()
         self._fitted_magnitudes[:] = self._magnitudes.array
 
@@ -192,27 +202,27 @@ class _Evidence:
 
     def add_vectors(self, say: float = 1.0, with_forcing: bool = True) -> None:
         form, rows, costs = self._form, self._rows, self._row_costs
+        lower, upper, slope = form.lower.array, form.upper.array, form.slope.array
+        intervals, forcing = slice(form.intervals), _forcing(form, self._tilting)
 
-        def add(numbers: Array, unit: _Unit, first_say: float = settings.FIRST_SAY) -> None:
-            self._add(numbers, unit, say * first_say, say, is_robust=True)
+        def add(numbers: Array, unit: _Unit, kind: Array | int = _DATUM) -> None:
+            self._add(numbers, unit, kind, say)
 
-        add(form.slope.array, self._column_costs / self._columns)
-        lower, upper = form.lower.array, form.upper.array
-        intervals = slice(form.intervals)
-        forcing = _forcing(form, self._tilting)
+        bounds, is_opposed = form.bounds, np.zeros(form.size, dtype=bool)
+        opposing = np.where(slope[bounds.columns] > 0, lower[bounds.rows], upper[bounds.rows])
+        is_opposed[bounds.columns] = np.isfinite(opposing)
+        add(slope, self._column_costs / self._columns, np.where(is_opposed, _PENALTY, _DATUM))
+        add(form.above.array, costs[intervals] / rows[intervals], _PENALTY)
+        add(forcing * (with_forcing | (self._tilting.kinds > 0)), rows)
         reach = np.abs([lower, upper])
         reach = np.where(reach > 0, reach, np.inf).min(axis=0)
-        add(forcing * (with_forcing | (self._tilting.kinds > 0)), rows)
-        # A limit that 0 satisfies may stand for infinity.
-        add(np.where(forcing[intervals] == 0, reach, 0.0), rows[intervals], settings.FIRST_SAY**3)
-        add(form.above.array, costs[intervals] / rows[intervals])
+        add(np.where(forcing[intervals] == 0, reach, 0.0), rows[intervals], _LIMIT)
 
         for part in form.curved:
-            function = part.term.function
+            function, degree = part.term.function, degrees(part)
             firsts = part.rows.start + part.term.starts[:-1]
-            degree = degrees(part)
             if function.data in (("radius",), ("threshold",)):
-                add(part.data[0].array, rows[firsts], settings.FIRST_SAY**3)
+                add(part.data[0].array, rows[firsts], _LIMIT)
             if not function.is_set:
                 add(
                     part.weight.array,
@@ -228,27 +238,24 @@ class _Evidence:
         s = (tilting.A.numbers() @ x + tilting.b.array)[heights]
         y = y.copy()
         y[form.pins.rows] = 0.0
-        self._add(x, self._columns, 1.0, 1.0)
-        self._add(y, self._row_costs / self._rows, 1.0, 1.0)
-        self._add(s, self._rows[heights], 1.0, 1.0)
+        self._add(x, self._columns, _DATUM)
+        self._add(y, self._row_costs / self._rows, _DATUM)
+        self._add(s, self._rows[heights], _ENTRY)
 
     def fit(self) -> list[Array]:
         """The logarithmic units of the columns and their costs, and of the rows and theirs."""
-        numbers, places, powers, logarithms, weights, says, is_robust = map(
+        numbers, places, powers, logarithms, kinds, says = map(
             np.concatenate, zip(*self._equations, strict=True)
         )
         M = sp.csr_array((powers, (numbers, places)), (self._count, self._size))
         transposed = sp.csr_array(M.T)
         entries, ridge = transposed.data.copy(), settings.RIDGE * sp.eye_array(self._size)
-        fitted = np.zeros(self._size)
+        fitted, weights = np.zeros(self._size), says * settings.FIRST_SAY ** _DOUBTS[kinds]
         for _ in range(settings.REWEIGHTINGS):
             transposed.data = entries * weights[transposed.indices]
             normal = sp.csc_matrix(transposed @ M + ridge)
             fitted += qdldl.Solver(normal).solve(transposed @ (logarithms - M @ fitted))
-            misfit = logarithms - M @ fitted
-            large = 1 / np.maximum(misfit, 1.0)
-            large[is_robust] /= 1 + (misfit[is_robust] / settings.OUTLIER) ** 2
-            weights = says * np.where(misfit > -1, large, settings.SMALL_SAY / (1 + misfit**2))
+            weights = says * _weights(logarithms - M @ fitted, kinds)
         fitted = fitted.clip(-settings.WIDEST_UNIT, settings.WIDEST_UNIT)
         units = self._columns, self._column_costs, self._rows, self._row_costs
         return [(each.powers * fitted[each.places]).sum(axis=0) for each in units]
@@ -260,32 +267,32 @@ class _Evidence:
         counts = np.minimum(np.bincount(A.rows)[A.rows], np.bincount(A.columns)[A.columns])
         say = np.where(linking[A.rows], 1.0, settings.FIRST_SAY) / counts
         neighbours = np.minimum(peaks_by(A.rows, entries), peaks_by(A.columns, entries))
-        first_say = np.where(entries < settings.ROUNDING * neighbours, settings.FIRST_SAY**2, 1.0)
-        self._add(entries, self._rows[A.rows] / self._columns[A.columns], say * first_say, say)
-        self._add(
-            _curvatures(form),
-            self._column_costs / self._columns**2,
-            settings.FIRST_SAY,
-            1.0,
-            is_robust=True,
-        )
+        kinds = np.where(entries < settings.ROUNDING * neighbours, _NOISE, _ENTRY)
+        self._add(entries, self._rows[A.rows] / self._columns[A.columns], kinds, say)
+        self._add(_curvatures(form), self._column_costs / self._columns**2, _DATUM)
 
     def _add(
-        self,
-        numbers: Array,
-        unit: "_Unit",
-        first_say: Array | float,
-        say: Array | float,
-        is_robust: bool = False,
+        self, numbers: Array, unit: "_Unit", kind: Array | int, say: Array | float = 1.0
     ) -> None:
-        """Each number should be about its `unit`. A robust one loses its say far above that."""
+        """Each number should be about its `unit`."""
         kept = np.flatnonzero(np.isfinite(numbers) & (np.abs(numbers) > settings.NIL))
         unit = unit[kept]
         rows = np.tile(self._count + np.arange(len(kept)), len(unit.places))
         self._count += len(kept)
-        each = (np.broadcast_to(a, numbers.shape)[kept] for a in (first_say, say, is_robust))
+        each = (np.broadcast_to(a, numbers.shape)[kept] for a in (kind, say))
         logarithms = np.log(np.abs(numbers[kept]))
         self._equations.append((rows, unit.places.ravel(), unit.powers.ravel(), logarithms, *each))
+
+
+def _weights(misfits: Array, kinds: Array) -> Array:
+    """A number far below its unit may stand for zero, and a datum far above it may be an outlier.
+
+    Of costs that may be penalties, it is the small ones that must not be lost.
+    """
+    sizes = np.maximum(np.abs(misfits), 1.0)
+    large = 1 / sizes / np.where(kinds >= _DATUM, 1 + (misfits / settings.OUTLIER) ** 2, 1.0)
+    small = settings.SMALL_SAY / np.where(kinds == _PENALTY, sizes, 1 + sizes**2)
+    return np.where(misfits > -1, large, small)
 
 
 class _Unit:

@@ -47,6 +47,7 @@ RIDGE = 1e-11  # settles the units about which the data say nothing, at 1
 FIRST_SAY = 1e-2  # of a vector's entry in the first fit, so that the matrices outvote an outlier
 SMALL_SAY = 0.1  # of a number below its unit, which may stand for zero
 OUTLIER = 3.0  # the logarithm of a misfit from which a vector's entry loses its say
+UNEVEN = 1e3  # an unknown's scaled entries beside its neighbours', beyond which its unit is doubted
 UNTILTED = 1e2  # a ratio of a cone's heights that needs no balancing
 
 # The active-set method.

@@ -23,6 +23,7 @@ class Sums(NamedTuple):
     gradient: Floats  # Px + q + Aᵀy
     column_terms: Floats  # |P||x| + |q| + |A|ᵀ|y|
     shared_terms: Floats  # the same without q and the rows on one unknown
+    quadratic_terms: Floats  # |P||x|
     is_held: Floats  # whether such a row holds the unknown at a bound
 
 
@@ -85,7 +86,7 @@ def _by_rows(matrix: Matrix, rows: Array) -> SimpleNamespace:
 def add_up(sums: Sums, point: Point, data: Data, limits: Breakpoints, units: Units) -> None:
     """It mends the multipliers that x leaves no doubt of, such as that of a bound that holds."""
     x, y = point
-    s, row_terms, gradient, column_terms, shared_terms, is_held = sums
+    s, row_terms, gradient, column_terms, shared_terms, quadratic_terms, is_held = sums
     pins, products, sizes = data.pins, data.work[0], data.work[1]
     _multiply(s, row_terms, data.A, x)
     for k in range(len(pins.rows)):
@@ -97,14 +98,16 @@ def add_up(sums: Sums, point: Point, data: Data, limits: Breakpoints, units: Uni
     _settle_slopes(y, s, limits, units.penalties, data.equalities)
 
     fill(gradient, 0.0)
+    fill(quadratic_terms, 0.0)
     fill(shared_terms, 0.0)
-    _multiply(gradient, shared_terms, data.explicit, x)
+    _multiply(gradient, quadratic_terms, data.explicit, x)
     _multiply(products, sizes, data.root, x)
-    _add_transposed(gradient, shared_terms, data.root, products, sizes)
+    _add_transposed(gradient, quadratic_terms, data.root, products, sizes)
     _add_transposed(gradient, shared_terms, data.A, y, y)
     for j in range(len(x)):
         gradient[j] += data.diagonal[j] * x[j] + data.q[j]
-        shared_terms[j] += abs(data.diagonal[j] * x[j])
+        quadratic_terms[j] += abs(data.diagonal[j] * x[j])
+        shared_terms[j] += quadratic_terms[j]
         column_terms[j] = shared_terms[j] + abs(data.q[j])
         is_held[j] = False
     for k in range(len(pins.rows)):

@@ -8,7 +8,8 @@ over the size of that condition's own terms. No unit changes it, and it has no m
 Three things amend those sizes:
 
 - Terms that cancel must not hide the condition's constant, so the residual must be small beside
-  that too. A point that is far larger than all of its constants may be a ray, and not a solution.
+  that too, and beside the costs that a penalty dwarfs. A point that is far larger than all of
+  its constants may be a ray, and not a solution.
 - Terms that vanish at the solution still have the rounding of the unknowns that are coupled to
   them, so that much is allowed (Arioli, Demmel and Duff, 1989, "Solving sparse linear systems with
   sparse backward error").
@@ -25,9 +26,9 @@ import numpy as np
 from tvopt.engine.program import Program
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Vector
-from tvopt.functions.arithmetic import bits_of, fill, from_bits, larger, peak, scale
+from tvopt.functions.arithmetic import all_finite, bits_of, fill, from_bits, larger, peak, scale
 from tvopt.functions.views import group
-from tvopt.jit.kernel import Floats, Indices, kernel, routine
+from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
 from tvopt.jit.record import Record
 from tvopt.solver.coupling import Coupling, find_sizes
 from tvopt.solver.lopsidedness import Cones, measure_cones
@@ -44,6 +45,7 @@ from tvopt.solver.settings import (
 )
 from tvopt.solver.standard_form import Breakpoints, Curved, Pins
 from tvopt.solver.sums import Sums, add_up, data_of
+from tvopt.solver.trust import Trust
 from tvopt.solver.way import Point, TracedPoint, Workspace
 from tvopt.status import INACCURATE, OPTIMAL
 
@@ -51,6 +53,7 @@ from tvopt.status import INACCURATE, OPTIMAL
 class Judgement(Record):
     accuracy: float
     error: float  # of the candidate
+    usual_cost: float  # the scaled slope of the costs that act on it
     hides_constant: bool  # whether some condition's constant is small beside its terms
     cleanings: int  # of the noise levels, those that the candidate has been cleared of
 
@@ -61,6 +64,7 @@ class _Judge(NamedTuple):
     sums: Sums
     coupling: Coupling
     units: Units
+    trust: Trust
     # For each block: its largest constant and its largest residual, each beside its terms.
     shares: Floats
     errors: Floats
@@ -88,21 +92,26 @@ class Verdict:
         self._workspace = workspace
         self.judgement = Judgement(accuracy=workspace.accuracy)
         self.candidate, self.best = TracedPoint(form, stage), TracedPoint(form, stage)
-        sizes = form.height, form.height, *[form.size] * 4
+        sizes = form.height, form.height, *[form.size] * 5
         self.sums = SimpleNamespace(
             **dict(zip(Sums._fields, workspace.vectors(*sizes), strict=True))
         )
         self.coupling = Coupling.of(form)
-        self.units = workspace.scaling
+        self.units, self.trust = workspace.scaling, workspace.scaling.trust
         self.shares, self.errors = np.zeros((2, len(self.coupling.leaders)))
         count = len(form.starts) - 1
         self._groups = _Groups._make([*np.zeros((3, count)), np.ones(count)])
+        costs = [part.rows for part in form.curved if not part.term.function.is_set]
+        cost_rows = indices(np.r_[np.zeros(0), *costs])
 
         with workspace.block() as self.instructions:
             stage.emit(_propose, self, workspace.iterate, form.bounds, form)
             with stage.repeat():
                 stage.emit(add_up, self.sums, self.candidate, data_of(form), form, self.units)
-                stage.emit(find_sizes, self.coupling, self.candidate, self.sums, self.units)
+                stage.emit(
+                    find_sizes, self.coupling, self.candidate, self.sums, self.units, self.trust
+                )
+                stage.emit(_find_usual_cost, self, form.slope, form, form.limits.stop, cost_rows)
                 stage.emit(_judge_columns_and_intervals, self, form.slope, form)
                 self._trace_curved(stage)
                 data = form.slope, form.bounds, form, form.starts, self._groups
@@ -177,21 +186,50 @@ def _miss(limits: Breakpoints, i: int, s: float, y: float) -> tuple[float, float
 
 
 @kernel
+def _find_usual_cost(
+    judge: _Judge, q: Floats, limits: Breakpoints, first_kink: int, cost_rows: Indices
+) -> None:
+    """The geometric mean. A curved cost may have no slope here, so each counts as the largest."""
+    sums, units, y = judge.sums, judge.units, judge.candidate.y
+    exponents = count = largest = curved = 0
+    for j in range(len(q)):
+        is_curved = sums.quadratic_terms[j] != 0.0
+        acts = (q[j] != 0.0) & (sums.is_held[j] == 0.0) & (not is_curved)
+        slope = bits_of((sums.quadratic_terms[j] if is_curved else q[j]) / units.gradients[j])
+        largest, curved = max(largest, slope * is_curved), curved + is_curved
+        exponents, count = exponents + (slope >> 52) * acts, count + acts
+    for i in range(first_kink, len(limits.above)):
+        slope = bits_of(limits.above[i] / units.multipliers[i])
+        exponents, count = exponents + (slope >> 52) * (y[i] != 0.0), count + (y[i] != 0.0)
+    for i in cost_rows:
+        largest, curved = max(largest, bits_of(y[i] / units.multipliers[i])), curved + (y[i] != 0.0)
+    exponents, count = exponents + (largest >> 52) * curved, count + curved
+    judge.judgement.usual_cost = from_bits((exponents // count) << 52) if count else math.inf
+
+
+@routine
+def _beside_costs(size: float, terms: float, cost: float, accuracy: float) -> float:
+    """The multipliers of a penalty cancel, and must not hide the other costs either."""
+    return min(size, max(RUN_OFF * cost, 4.0 * EPSILON * terms) / accuracy + TINY)
+
+
+@kernel
 def _judge_columns_and_intervals(judge: _Judge, q: Floats, limits: Breakpoints) -> None:
     sums, coupling, units, y = judge.sums, judge.coupling, judge.units, judge.candidate.y
-    accuracy = judge.judgement.accuracy
+    accuracy, usual_cost, trust = judge.judgement.accuracy, judge.judgement.usual_cost, judge.trust
     error, hides_constant, is_called_for = 0, False, False
     for j in range(len(q)):
         residual, constant = abs(sums.gradient[j]), abs(q[j])
-        coupled = coupling.dual[coupling.of_column[j]] * units.gradients[j]
-        error = max(
-            error, bits_of(residual / _size(sums.column_terms[j], constant, coupled, accuracy))
-        )
+        terms, unit = sums.column_terms[j], units.gradients[j] * trust.gradients[j]
+        coupled = coupling.dual[coupling.of_column[j]] * unit
+        cost = max(usual_cost * unit, constant + sums.quadratic_terms[j])
+        size = _beside_costs(_size(terms, constant, coupled, accuracy), terms, cost, accuracy)
+        error = max(error, bits_of(residual / size))
         hides_constant |= (constant > 0.0) & (constant < HIDDEN * sums.column_terms[j])
         is_called_for |= constant * RUN_OFF > accuracy * sums.column_terms[j]
     for i in range(len(limits.lower)):
         residual, constant = _miss(limits, i, sums.s[i], y[i])
-        coupled = coupling.primal[coupling.of_row[i]] * units.rows[i]
+        coupled = coupling.primal[coupling.of_row[i]] * units.rows[i] * trust.rows[i]
         size = _size(sums.row_terms[i] + constant, constant, coupled, accuracy)
         error = max(error, bits_of(residual / size if residual else 0.0 * sums.s[i]))
         hides_constant |= (constant > 0.0) & (constant < HIDDEN * sums.row_terms[i])
@@ -232,9 +270,15 @@ def _prox_operands(
             constant = lengths[k]
         judgement.hides_constant |= 0.0 < constant < HIDDEN * terms
         block = coupling.of_row[top]
-        size = _size(terms, constant, coupling.primal[block] * units.rows[top], judgement.accuracy)
-        coupled = coupling.dual[block] * units.multipliers[top]
-        sigma = _size(peak(group(y, starts, k), True), 0.0, coupled, judgement.accuracy) / size
+        coupled = coupling.primal[block] * units.rows[top] * judge.trust.rows[top]
+        size = _size(terms, constant, coupled, judgement.accuracy)
+        coupled = coupling.dual[block] * units.multipliers[top] * judge.trust.multipliers[top]
+        force, usual = (
+            peak(group(y, starts, k), True),
+            judgement.usual_cost * units.multipliers[top],
+        )
+        force_size = _size(force, 0.0, coupled, judgement.accuracy)
+        sigma = _beside_costs(force_size, force, max(usual, force), judgement.accuracy) / size
         for i in range(top, starts[k + 1]):
             v[i - starts[0]] = judge.sums.s[i] + y[i] / sigma
         step[k] = max(weights[k], 0.0) / sigma
@@ -272,7 +316,8 @@ def _is_decided(
         hidden = _error_beside_constants(judge, q, limits, starts, groups)
         judgement.error = max(judgement.error, hidden)
     passes = judgement.error <= judgement.accuracy
-    if judgement.error < progress.optimality or progress.optimality == math.inf:
+    is_first = progress.optimality == math.inf and all_finite(judge.candidate.x)
+    if judgement.error < progress.optimality or is_first:
         scale(best.x, judge.candidate.x, 1.0)
         scale(best.y, judge.candidate.y, 1.0)
         progress.optimality = judgement.error if judgement.error < math.inf else math.inf
