@@ -233,3 +233,22 @@ def test_a_vast_cost_is_not_taken_for_infeasibility(least):
         tracker.step(0)
         assert tracker.status == "optimal" or (tracker.status == "inaccurate" and least > 20)
         assert tracker.value(x) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e9, 1e12])
+@pytest.mark.parametrize("cost", [cp.sum_squares, lambda x: cp.sum(cp.norm(x, axis=0))])
+def test_a_soft_limit_that_cannot_be_kept_does_not_hide_the_other_costs(cost, penalty):
+    """A cart that starts too far out. The penalty is exact from 1e4 on, so more changes nothing."""
+    A, B = discretize(np.array([[0, 1, 0], [0, 0, 1], [0, 0, -2.0]]), np.eye(3)[:, 2:], 0.3)
+    x, u, state = cp.Variable((3, 13)), cp.Variable((1, 12)), cp.Parameter(3)
+    slack = cp.Variable(x.shape, nonneg=True)
+    rules = [x[:, 0] == state, x[:, 1:] == A @ x[:, :-1] + B @ u, cp.abs(u) <= 6]
+    rules += [x <= 2 + slack, x >= -2 - slack]
+    comfort = cost(x) + 0.01 * cp.sum_squares(u)
+    tracker = exact(cp.Minimize(comfort + penalty * cp.sum(slack)), rules)
+    for t in range(3):
+        state.value = np.array([2.5 + 0.05 * t, 0.1, 0])
+        tracker.step(t, {state: state.value})
+        solve(cp.Minimize(comfort + 1e4 * cp.sum(slack)), rules)
+        assert tracker.status == "optimal" and slack.value[:, 1:].max() > 0.1
+        assert_allclose(tracker.value(u), u.value, atol=1e-3)

@@ -203,6 +203,8 @@ def _find_usual_cost(
         exponents, count = exponents + (slope >> 52) * (y[i] != 0.0), count + (y[i] != 0.0)
     for i in cost_rows:
         largest, curved = max(largest, bits_of(y[i] / units.multipliers[i])), curved + (y[i] != 0.0)
+    if count and from_bits(largest) < EPSILON * from_bits((exponents // count) << 52):
+        curved = 0  # as in a loop at rest, where they are below the rounding of the others
     exponents, count = exponents + (largest >> 52) * curved, count + curved
     judge.judgement.usual_cost = from_bits((exponents // count) << 52) if count else math.inf
 
@@ -223,7 +225,9 @@ def _judge_columns_and_intervals(judge: _Judge, q: Floats, limits: Breakpoints) 
         terms, unit = sums.column_terms[j], units.gradients[j] * trust.gradients[j]
         coupled = coupling.dual[coupling.of_column[j]] * unit
         cost = max(usual_cost * unit, constant + sums.quadratic_terms[j])
-        size = _beside_costs(_size(terms, constant, coupled, accuracy), terms, cost, accuracy)
+        size = _beside_costs(
+            _size(terms, constant, coupled, accuracy), max(terms, coupled), cost, accuracy
+        )
         error = max(error, bits_of(residual / size))
         hides_constant |= (constant > 0.0) & (constant < HIDDEN * sums.column_terms[j])
         is_called_for |= constant * RUN_OFF > accuracy * sums.column_terms[j]
@@ -278,7 +282,10 @@ def _prox_operands(
             judgement.usual_cost * units.multipliers[top],
         )
         force_size = _size(force, 0.0, coupled, judgement.accuracy)
-        sigma = _beside_costs(force_size, force, max(usual, force), judgement.accuracy) / size
+        sigma = (
+            _beside_costs(force_size, max(force, coupled), max(usual, force), judgement.accuracy)
+            / size
+        )
         for i in range(top, starts[k + 1]):
             v[i - starts[0]] = judge.sums.s[i] + y[i] / sigma
         step[k] = max(weights[k], 0.0) / sigma
