@@ -20,7 +20,7 @@ from tvopt.compiler.source import Source
 from tvopt.compiler.trees import walk
 from tvopt.compiler.valuation import ValueReader
 from tvopt.errors import ModelError
-from tvopt.functions import LINEAR, NEG_LOG_DET, NONPOS, PSD
+from tvopt.functions import LINEAR, NONPOS
 from tvopt.model.affine import Affine
 from tvopt.model.model import Model
 from tvopt.model.terms import Term, Terms
@@ -41,13 +41,6 @@ def _rounds_an_exponent(origin: CvxpyOrigin) -> bool:
         for node in walk([origin.source])
         if isinstance(node, cp.Power) and not node.is_constant()
     )
-
-
-def _domain(term: Term) -> list[Term]:
-    """What is left of a term that has no weight."""
-    if term.function == NEG_LOG_DET:
-        return [Term.of(PSD, term.argument, term.sizes)]
-    return [Term.of(NONPOS, -term.argument)] if term.function.on_half_line else []
 
 
 class _Builder:
@@ -120,7 +113,9 @@ class _Builder:
                 kept = term if len(own) == term.count else term[groups[own] - top]
                 reader.terms.append(as_total_variation(replace(kept, weight=factors[own])))
             if len(own) < term.count:
-                reader.terms += _domain(term[np.delete(np.arange(term.count), groups[own] - top)])
+                # An entry that has no weight still keeps its argument in the domain.
+                domain = term[np.delete(np.arange(term.count), groups[own] - top)].domain
+                reader.terms += [domain] if domain else []
             top += term.count
         if len(affine.rows):
             reader.terms.append(Term.of(LINEAR, affine.real * self.sign))

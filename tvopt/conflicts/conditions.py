@@ -26,7 +26,7 @@ class Conditions:
 
     def __init__(self, model: Model, theta: Array, accuracy: float) -> None:
         self.model, self.theta, self._accuracy = model, theta, accuracy
-        self._terms = Terms(filter(None, map(_domain, model.terms)))
+        self._terms = Terms(filter(None, (term.domain for term in model.terms)))
         self.origins = np.concatenate([np.zeros(0, int), *(term.origins for term in self._terms)])
 
     def terms(self, chosen: Array) -> Terms:
@@ -70,17 +70,6 @@ class Conditions:
         x = np.zeros(size)
         x[used] = point.array
         return int(answer.verdict.array[0]), x
-
-
-def _domain(term: Term) -> Term | None:
-    """The set on which the term is finite, unless that is everywhere."""
-    if term.function.is_set:
-        return term
-    if term.function == fn.NEG_LOG_DET:
-        return Term.of(fn.PSD, term.argument, term.sizes, origins=term.origins)
-    if term.function.on_half_line:
-        return Term.of(fn.NONPOS, -term.argument, origins=term.origins)
-    return None
 
 
 def _units(terms: Terms, size: int, theta: Array) -> list[Array]:

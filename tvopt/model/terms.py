@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tvopt.functions import LINEAR, NONPOS, ZERO, Function
+from tvopt.functions import LINEAR, NEG_LOG_DET, NONPOS, PSD, ZERO, Function
 from tvopt.model.affine import Affine
 from tvopt.model.indexing import expand_ranges
 from tvopt.packing import Array
@@ -93,6 +93,17 @@ class Term:
     @property
     def arrays(self) -> tuple[Affine, ...]:
         return self.argument, self.weight, *self.data
+
+    @property
+    def domain(self) -> "Term | None":
+        """The set on which it is finite, unless that is everywhere."""
+        if self.function.is_set:
+            return self
+        if self.function == NEG_LOG_DET:
+            return Term.of(PSD, self.argument, self.sizes, origins=self.origins)
+        if self.function.on_half_line:
+            return Term.of(NONPOS, -self.argument, origins=self.origins)
+        return None
 
     def touches(self, columns: Array) -> Array:
         """Which groups depend on an unknown that the mask marks."""

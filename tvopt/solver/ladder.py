@@ -91,7 +91,7 @@ class Ladder:
                     self._descend()
         if progress.optimality == math.inf and progress.status < INFEASIBLE:
             self.verdict.program.run()
-        if progress.slow_path and progress.status < INFEASIBLE:
+        if progress.slow_path and progress.status < INFEASIBLE and not progress.is_late:
             for way in self._compiled:
                 way.back_off()
 

@@ -1,17 +1,38 @@
 """Checks a conic solver's claim that a problem is infeasible or unbounded."""
 
 import math
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from tvopt import functions as fn
 from tvopt.jit.kernel import indices
-from tvopt.model.terms import Term
+from tvopt.model.affine import Affine
+from tvopt.model.epigraphs import conic_form
+from tvopt.model.terms import Term, Terms
 from tvopt.packing import Array
 from tvopt.solver.certificates import is_certificate
 from tvopt.solver.libraries.conic_problem import ConicProblem
 from tvopt.solver.settings import FEASIBLE, LOW_RANK, MARGIN, ROUNDING
+from tvopt.solver.standard_form import StandardForm
+
+
+def compile_projections(form: StandardForm) -> None:
+    """Those that a proof may need, so that no later sample waits for Numba."""
+    for part in form.curved:
+        for cone in _cones_of(part.term.function):
+            assert cone.prox is not None
+            _ = cone.prox.address
+
+
+@cache
+def _cones_of(function: fn.Function) -> list[fn.Function]:
+    data = tuple(Affine.constant([2.0]) for _ in function.data)
+    terms, _ = conic_form(Terms([Term.of(function, Affine.unknowns(np.arange(1)), data=data)]), 1)
+    return [
+        each.function for each in terms if each.function.is_set and not each.is_affine_constraint
+    ]
 
 
 def proves_infeasible(problem: ConicProblem, z: Array) -> bool:

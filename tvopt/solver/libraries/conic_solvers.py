@@ -44,6 +44,7 @@ class _ConicSolver(Library):
     def __init__(self, workspace: Workspace, is_whole: bool = False) -> None:
         super().__init__(workspace)
         self._is_whole = is_whole
+        conic_proofs.compile_projections(workspace.form)
 
     @abstractmethod
     def _call(self, problem: ConicProblem) -> _Result: ...

@@ -78,7 +78,8 @@ def _begin(rounds: _Rounds, progress: Progress, most_steps: int) -> None:
     if not 0 < rounds.stopped_at == progress.samples - 1:
         has_succeeded = rounds.steps_left > 0 and rounds.penalty < settings.LAST_PENALTY
         rounds.penalty = max(has_succeeded * rounds.penalty / settings.PENALTY_GROWTH, 1.0)
-        rounds.steps_left = most_steps
+        # Under a deadline no interior-point method may be there to take over.
+        rounds.steps_left = most_steps if progress.due == math.inf else settings.MOST_STEPS
 
 
 @kernel
