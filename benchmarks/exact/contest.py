@@ -80,8 +80,8 @@ def peers(recording: Recording) -> Scores:
     return contest(peer_makers(recording), recording)
 
 
-def loops(recording: Recording) -> Scores:
-    return contest(loop_makers(recording), recording, _LOOP_MARGIN)
+def loops(recording: Recording, kind: type[Loop] = Loop) -> Scores:
+    return contest(loop_makers(recording, kind), recording, _LOOP_MARGIN)
 
 
 def peer_makers(recording: Recording, dense: bool = True) -> Makers:
@@ -100,13 +100,13 @@ def peer_makers(recording: Recording, dense: bool = True) -> Makers:
     return {kind.__name__: partial(kind, form) for kind in kinds}
 
 
-def loop_makers(recording: Recording) -> Makers:
+def loop_makers(recording: Recording, kind: type[Loop] = Loop) -> Makers:
     """The warm CVXPY loop with several solvers."""
     model = recording.problem
     names = [cp.PIQP, cp.OSQP, cp.CLARABEL] if model.is_qp() else [cp.CLARABEL, cp.SCS]
     if model.is_lp():
         names.insert(0, cp.HIGHS)
-    return {name: partial(Loop, model, recording.tables, name) for name in names}
+    return {name: partial(kind, model, recording.tables, name) for name in names}
 
 
 def daqp_on(form: StandardForm, recording: Recording) -> tuple[Score, float]:
