@@ -5,4 +5,7 @@ OPTIMAL, INACCURATE, INFEASIBLE, UNBOUNDED, TRACKING, LAGGING = range(len(STATUS
 NO_SOLUTION = STATUSES[INFEASIBLE], STATUSES[UNBOUNDED]
 
 # The exact solver's algorithms, likewise. The first stands for a sample that none has concluded.
-WAYS = "none", "active set", "simplex", "Newton", "multipliers", "HiGHS", "PIQP", "SCS", "Clarabel"
+WAYS = (
+    *("none", "active set", "simplex", "Newton", "multipliers"),
+    *("HiGHS", "PIQP", "SCS", "Clarabel", "homotopy", "splitting"),
+)

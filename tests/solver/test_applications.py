@@ -24,7 +24,7 @@ SMALLER = {
 # The ways that solve each application's samples, the most frequent first.
 WAYS = {
     "drone": ["active set"],
-    "battery": ["simplex"],
+    "battery": ["homotopy"],
     "power_flow": ["active set"],
     "backtest": ["multipliers", "Newton"],
     "safety_filter": ["active set"],

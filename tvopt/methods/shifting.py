@@ -12,9 +12,8 @@ import numpy as np
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions.arithmetic import clip, scale, squared_distance
-from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
+from tvopt.jit.kernel import Floats, Indices, kernel, routine
 from tvopt.jit.record import Record
-from tvopt.packing import Array
 
 _RATE_FOR = 1 / 6  # at which evidence for a shift counts
 _RATE_AGAINST = 1 / 3
@@ -61,13 +60,21 @@ class ShiftSwitch:
     def commit(self, start: Vector, end: Vector, weights: Vector, stage: Stage) -> None:
         stage.emit(_compare, self._switch, start, end, weights)
 
-    def shift_solution(self, point: Vector, sources: Array, stage: Stage) -> None:
+    @property
+    def is_on(self) -> bool:
+        return self._switch.is_on
+
+    def trust(self) -> None:
+        """A new shift is on, until the solutions speak against it."""
+        self._switch.is_on, self._switch.evidence, self._switch.is_warm = True, _CLEAR, False
+
+    def shift_solution(self, point: Vector, sources: Indices, stage: Stage) -> None:
         """Traces moving a solver's solution in place, to be its next start.
 
         That takes no trials, since a solution shows which of the last two starts was nearer.
         """
         starts = np.zeros(len(point)), np.zeros(len(point))
-        stage.emit(_shift_solution, self._switch, point, *starts, indices(sources))
+        stage.emit(_shift_solution, self._switch, point, *starts, sources)
 
 
 @routine

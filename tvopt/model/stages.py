@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvopt.model.affine import Affine
+from tvopt.model.affine import ONE, Affine
+from tvopt.model.indexing import label_distinct
 from tvopt.model.rows import mix
 from tvopt.model.terms import Term
 from tvopt.packing import Array
@@ -28,17 +29,22 @@ class Sources(NamedTuple):
     rows: Array
 
 
-def find_sources(terms: Sequence[Term], earlier: Array, size: int) -> Sources:
+def find_sources(
+    terms: Sequence[Term], earlier: Array, size: int, thetas: tuple[Array, Array] | None = None
+) -> Sources:
     """For the rows of `terms`, end to end, over `size` unknowns.
 
     `earlier` gives for the first unknowns the one whose place each takes. The rest are auxiliary.
+    `thetas` are θ before and after its data have moved. Rows then also follow their coefficients.
     """
     rows = _RowMatcher(terms, size)
     earlier = np.r_[earlier, np.full(size - len(earlier), UNDECIDED)]
     row_sources = np.arange(rows.count)
+    carried = rows.follow(*thetas) if thetas else np.zeros((2, 0), dtype=int)
+    row_sources[carried[0]] = carried[1]
     while True:
-        targets, sources = rows.match(earlier, row_sources)
-        row_sources[targets] = sources
+        targets, sources = np.c_[carried, rows.match(earlier, row_sources)]
+        row_sources[targets], carried = sources, carried[:, :0]
         into, out_of = rows.pair(targets, sources, earlier == UNDECIDED)
         if not len(into):
             break
@@ -61,11 +67,25 @@ class _RowMatcher:
         self.places = np.arange(self.count) - (np.cumsum(sizes) - sizes)[self.groups]
         self.kinds = np.repeat(np.arange(len(terms)), [term.argument.size for term in terms])
         # An auxiliary unknown is known only by the kinds of row that it enters.
-        uses = np.unique(np.c_[self.linear.columns, self.kinds[self.linear.rows]], axis=0)
-        self.labels = _totals(uses[:, 0], _hashes(uses[:, 1]), size)
+        columns, kinds = self.linear.columns, self.kinds[self.linear.rows]
+        uses = label_distinct(columns, kinds)[1]
+        self.labels = _totals(columns[uses], _hashes(kinds[uses]), size)
 
-    def match(self, earlier: Array, known: Array) -> tuple[Array, Array]:
-        """Further rows, each with the one that takes its place. `known` has the matches so far.
+    def follow(self, before: Array, after: Array) -> Array:
+        """The rows whose moving coefficients another row had before, above those others."""
+        moving = np.flatnonzero(self.linear.slots != ONE)
+        rows, slots = self.linear.rows[moving], self.linear.slots[moving]
+        old, new = (
+            _hashes(self.kinds)
+            + _totals(rows, mix((theta[slots] + 0.0).view(np.uint64)), self.count)
+            for theta in (before, after)
+        )
+        changed = np.flatnonzero(old != new)
+        keys = _ranked(new[changed]), _ranked(old[changed])
+        return changed[np.array(np.intersect1d(*keys, return_indices=True)[1:])]
+
+    def match(self, earlier: Array, known: Array) -> Array:
+        """Further rows, above those that take their places. `known` has the matches so far.
 
         Equal coefficients are tried before equal signs, and whole rows before those that lose
         their first stage, as the first step of some dynamics does to become the initial condition.
@@ -80,18 +100,17 @@ class _RowMatcher:
         kinds = _hashes(self.kinds) + _totals(linear.rows, labels, self.count)
 
         found = []
+        staged = np.where(before >= FIRST, linear.columns, FIRST)
         signatures = linear.values.view(np.int64), linear.values > 0
-        for admitted, signature in itertools.product((is_whole, True), signatures):
-            here = self._keys(np.where(before >= FIRST, linear.columns, FIRST), signature)
-            moved = self._keys(before, signature)
+        hashes = [(self._keys(staged, each), self._keys(before, each)) for each in signatures]
+        for admitted, (here, moved) in itertools.product((is_whole, True), hashes):
             targets = np.flatnonzero(is_open & (here != 0))
             sources = np.flatnonzero(is_free & admitted & (moved != 0))
             keys = _ranked((here + kinds)[targets]), _ranked((moved + kinds)[sources])
             _, in_targets, in_sources = np.intersect1d(*keys, return_indices=True)
             found.append((targets[in_targets], sources[in_sources]))
             is_open[targets[in_targets]] = is_free[sources[in_sources]] = False
-        targets, sources = np.hstack(found)
-        return targets, sources
+        return np.hstack(found)
 
     def pair(self, targets: Array, sources: Array, is_undecided: Array) -> tuple[Array, Array]:
         """The undecided unknowns of matching rows, where both have equally many."""

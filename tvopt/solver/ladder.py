@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tvopt.engine.program import Program
+from tvopt.engine.program import Instruction, Program
 from tvopt.model.values import Values
 from tvopt.solver import settings
 from tvopt.solver.active_set.method import ActiveSet
 from tvopt.solver.certificates import contradicts_limits, limits_cross
+from tvopt.solver.homotopy.method import Homotopy, SecondHomotopy
 from tvopt.solver.libraries.conic_solvers import SCS, Clarabel
 from tvopt.solver.libraries.highs import Highs
 from tvopt.solver.libraries.piqp import Piqp
@@ -18,9 +19,9 @@ from tvopt.solver.newton.multipliers import Multipliers
 from tvopt.solver.newton.step import NewtonStep
 from tvopt.solver.progress import NEAR, NOTHING, RAY, VERTEX
 from tvopt.solver.simplex.method import Simplex
-from tvopt.solver.verdict import Verdict
+from tvopt.solver.verdict import Verdict, settle_within
 from tvopt.solver.way import CompiledWay, Way, Workspace
-from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL
+from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, WAYS
 
 
 class Ladder:
@@ -28,6 +29,7 @@ class Ladder:
 
     Attributes:
         ways: Those that suit the model, the quickest first.
+        preparation: Runs before any of them.
         first: Runs the first of them in the sample's own program, if it is a compiled one.
     """
 
@@ -35,6 +37,7 @@ class Ladder:
         self._workspace = workspace
         self.verdict = Verdict(workspace)
         self._polishing: list[Program] = []
+        self.preparation: list[Instruction] = []
         self.ways = self._choose_ways(values, is_repeated)
         self._last_resorts = (
             Clarabel(workspace, is_whole=True),
@@ -64,17 +67,31 @@ class Ladder:
         cold_work = settings.CALL_WORK + settings.INTERIOR_STEPS * step.work
         cold: list[Way] = [Piqp(workspace), Clarabel(workspace)]
         if form.is_linear:
-            simplex, highs = Simplex(workspace, 2 * cold_work), Highs(workspace)
+            simplex = Simplex(workspace, 2 * cold_work)
             is_kept = is_repeated and not form.matrices_move
-            return (
-                [simplex, highs, *cold]
-                if simplex.work(is_kept) <= highs.work(is_kept)
-                else [highs, *cold]
-            )
+            if not Homotopy.beats_tableau(form, simplex.work(is_kept)):
+                return [simplex, Highs(workspace), *cold]
+            homotopy = Homotopy(workspace, cold_work)
+            self._polishing.insert(0, self._crossover(homotopy))
+            return [homotopy, cold[0], Highs(workspace), cold[1]]
         active_set = ActiveSet.where_it_pays(workspace, values, step.system.work, is_repeated)
         most_steps = int(min(cold_work / step.work, settings.MOST_STEPS))
         warm: list[Way] = [newton, Multipliers(workspace, step, newton, most_steps)]
+        is_large = form.size + form.height >= settings.LARGE
+        if is_large and is_repeated:
+            second = SecondHomotopy(workspace, cold_work)
+            self.preparation = second.preparation
+            warm.insert(1, second)
         return [active_set, *warm, *cold] if active_set else [*warm, *cold]
+
+    def _crossover(self, homotopy: Homotopy) -> Program:
+        """Goes from an interior point to a vertex, whose basis the next sample starts from."""
+        workspace, stage = self._workspace, self._workspace.stage
+        with workspace.block() as instructions:
+            homotopy.trace(stage)
+            workspace.include(self.verdict.instructions)
+            stage.emit(settle_within, workspace.progress, workspace.accuracy)
+        return Program(instructions)
 
     def descend(self) -> None:
         """Goes on with a sample that the `first` way has not settled."""
@@ -91,9 +108,18 @@ class Ladder:
                     self._descend()
         if progress.optimality == math.inf and progress.status < INFEASIBLE:
             self.verdict.program.run()
-        if progress.slow_path and progress.status < INFEASIBLE and not progress.is_late:
-            for way in self._compiled:
+        if progress.status < INFEASIBLE and not progress.is_late:
+            for way in self._outdone():
                 way.back_off()
+
+    def _outdone(self) -> list[CompiledWay]:
+        """The ways that a library or the homotopy had to relieve, since those start afresh."""
+        progress, names = self._workspace.progress, [way.name for way in self._compiled]
+        if progress.slow_path:
+            return self._compiled
+        if WAYS[progress.present_way] == Homotopy.name:
+            return self._compiled[: names.index(Homotopy.name)]
+        return []
 
     def _descend(self) -> None:
         workspace, ways = self._workspace, self.ways
@@ -159,6 +185,9 @@ class Ladder:
             progress.is_late = True
             for earlier in self._compiled[: [*self.ways, way].index(way)]:
                 earlier.rest.samples = max(earlier.rest.samples, 1)  # the next goes on from here
+        elif isinstance(way, SecondHomotopy) and way.has_failed and not workspace.has_deadline:
+            for later in self._compiled[self._compiled.index(way) + 1 :]:
+                later.rest.samples += 1  # it has spent the work that they share
         workspace.say_why_left(way.name)
         return progress.is_settled or progress.is_late
 

@@ -77,6 +77,22 @@ TABLEAU_WORK = 4.0  # for each entry, at each sample
 EXCHANGE_WORK = 0.1  # for each entry, at each pivot of a cold start, most of which are sparse
 UPDATES_PER_WORK = 3.0  # they vectorize
 
+# The homotopy. Its numbers are scaled, and it shares the simplex method's tolerances.
+
+SINGULAR = 1e-9  # a column of which elimination leaves less depends on the others
+CANCELLED = 1e-14  # what rounding leaves of an entry; carrying it on would fill every solution
+STABLE_SHARE = 0.1  # of its column's largest entry, that a pivot has at least
+SEARCHED_COLUMNS = 4  # for a pivot; more hardly lessen the fill
+FILL = 8  # the room of the factors and their updates, in entries of the whole matrix
+MOST_EXCHANGES = 2000  # between two factorizations; each solve has to look at them all
+WIDENING = 1e-4  # the least distance of the path's start from a corner, against degenerate pivots
+FAINT = 1e-6  # a multiplier that may be an interior point's zero
+FADING = 0.05  # the weight of the last pivot in their mean work
+HOMOTOPY_WORK = 150_000, 100, 10  # of a calm sample: in all, for each row or column, and each entry
+DENSE_SHARE = 0.1  # entries, beside the square of rows and columns together; an oblong has fewer
+LARGE = 500  # unknowns and rows, from which a shift is looked for and pivots back Newton's steps up
+LARGEST_COLD = 1000  # unknowns and rows; an interior-point method is the quicker start beyond
+
 # Newton's steps and the method of multipliers. Stiffnesses and dampings are scaled.
 
 PATIENCE = 4  # full steps that may fail to make progress, since the active set may first get worse
@@ -118,8 +134,6 @@ FAR = 1e8  # a scaled limit beyond it only spoils an interior-point method, and 
 DEAR = 1e6  # a scaled cost is cut to it: a penalty is exact long before, and hides the rest after
 INTERIOR_STEPS = 20  # of Newton's, that cost as much as an interior-point solve
 CALL_WORK = 500_000  # of passing a sample to a library and back
-HIGHS_WORK = 150_000, 400  # of a warm solve: in all, and for each row, column and entry
-HIGHS_LOADING = 1_000_000  # more, where the matrix is new
 CLARABEL_SECONDS = 1e-2, 1e-6  # before it first reads its clock: in all, and for each entry
 HIGHS = {
     "presolve": "off",  # it would lose the basis

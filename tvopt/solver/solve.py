@@ -23,6 +23,7 @@ from tvopt.oracles.smooth import Hessian
 from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 from tvopt.solver import settings
+from tvopt.solver.active_set.method import ActiveSet
 from tvopt.solver.ladder import Ladder
 from tvopt.solver.progress import (
     NOTHING,
@@ -34,10 +35,11 @@ from tvopt.solver.progress import (
     is_settled,
     now,
 )
+from tvopt.solver.simplex.method import Simplex
 from tvopt.solver.standard_form import StandardForm
 from tvopt.solver.verdict import settle_within
 from tvopt.solver.way import CompiledWay, Workspace
-from tvopt.status import INACCURATE, INFEASIBLE, STATUSES
+from tvopt.status import INACCURATE, INFEASIBLE, STATUSES, WAYS
 
 
 class Unsolved(Halt):
@@ -122,6 +124,11 @@ class Solver:
         x, y, self.point, verdict = (Vector.of(Cell(view, stage)) for view in views)
         return Answer(x[: self.size], y, lambda size: form.duals(y, size), verdict)
 
+    @property
+    def uses_start(self) -> bool:
+        """Whether the last sample's way starts from `point`, and not from tables of its own."""
+        return WAYS[int(self.workspace.progress.way)] not in (ActiveSet.name, Simplex.name)
+
     def describe(self) -> list[tuple[str, str]]:
         """How the last trace solves a sample, for `explain`."""
         ways = self.ladder.ways
@@ -138,6 +145,7 @@ class Solver:
         if not self.form.A.is_constant:
             stage.instructions.append(workspace.scaling.follow_rows)
 
+        workspace.include(ladder.preparation)
         if ladder.first is not None:
             workspace.include(ladder.first.instructions)
             with stage.when(has_found, VERTEX, progress):

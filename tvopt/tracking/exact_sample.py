@@ -7,15 +7,10 @@ import numpy as np
 
 from tvopt.engine.program import View
 from tvopt.engine.vector import Vector
-from tvopt.functions import NONPOS, ZERO
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.jit.record import Record
 from tvopt.methods.exact import Exact
-from tvopt.methods.horizon import earlier_unknowns
-from tvopt.methods.shifting import ShiftSwitch
 from tvopt.model.model import Model
-from tvopt.model.stages import find_sources
-from tvopt.model.terms import Term
 from tvopt.monitoring.spells import warn_of_spell
 from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
@@ -23,9 +18,9 @@ from tvopt.packing import Array
 from tvopt.signals.feed import Feed
 from tvopt.solver.progress import REPORT
 from tvopt.solver.solve import Solver
-from tvopt.solver.standard_form import StandardForm
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
+from tvopt.tracking.exact_shift import ExactShift
 
 
 class _Summary(Record):
@@ -65,7 +60,10 @@ class ExactSample(CompiledSample):
             model.terms, Hessian.zero(model.size), values, method.accuracy, method.verbose
         )
         solver.start[: model.user_size] = start[0]
+        top = len(stage.instructions)
         answer = solver.trace(Vector.zeros(model.size), stage, method.deadline)
+        shift = ExactShift(self, solver, method)
+        stage.instructions[top:top] = shift.search
         self.steps_in_words = solver.describe()
         x = answer.x[: model.user_size]
         duals = answer.duals(model.dual_size) * values.vector(model.dual_scale)
@@ -87,23 +85,13 @@ class ExactSample(CompiledSample):
         self.anticipated = self.x.view
         self.anticipation = []
         stage.emit(_commit, self.x, self.duals, report, summary, *found)
-        if method.shift:
-            sources = _sources(solver.form, earlier_unknowns(model, method.shift))
-            ShiftSwitch().shift_solution(solver.point, sources, stage)
+        shift.trace_commit(stage)
         self.commit = values.tape.cut()
 
     def inherit(self, former: CompiledSample) -> None:
         assert isinstance(former, ExactSample)
         self._summary.array[:] = former._summary.array
         self._report.array[:] = former._report.array
-
-
-def _sources(form: StandardForm, earlier: Array) -> Array:
-    """Where a shift takes each entry of the solver's point from: unknowns, then multipliers."""
-    equalities, intervals = np.split(np.arange(form.intervals), [form.equalities.stop])
-    kinds = [Term.of(ZERO, form.rows[equalities]), Term.of(NONPOS, form.rows[intervals])]
-    columns, rows = find_sources(kinds + [part.term for part in form.curved], earlier, form.size)
-    return np.r_[columns, form.size + rows]
 
 
 def _warn(verdict: Array, summary: _Summary) -> None:

@@ -33,12 +33,6 @@ class Highs(Library):
             self._highs = None
         return self.__dict__
 
-    def work(self, is_kept: bool) -> float:
-        """Of a sample, if the matrix `is_kept` from the last one or else is new."""
-        form, (fixed, each) = self.workspace.form, settings.HIGHS_WORK
-        loading = settings.HIGHS_LOADING * (not is_kept)
-        return fixed + each * (form.size + form.height + len(form.A.rows)) + loading
-
     def _solve(self) -> None:
         """At the deadline, it leaves the last vertex."""
         workspace, layout = self.workspace, self._layout

@@ -1,0 +1,1 @@
+"""Pivoting on sparse factors, for large linear and quadratic programs."""
