@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.solver.alone import Alone
-from tests.support import assert_matches_cvxpy
+from tests.support import assert_matches_cvxpy, solve
 
 SIZE, HEIGHT = 10, 24
 COSTS = {
@@ -166,3 +166,40 @@ def test_a_way_proves_infeasibility_and_goes_on(way, kind):
     assert (alone.tracker.status, stats.way) == (case.model.status, way) == ("infeasible", way)
     alone.step(case.jump())
     case.assert_solved(alone)
+
+
+def test_the_simplex_method_starts_cold_where_the_last_basis_is_worse_than_none():
+    rng, x, level = np.random.default_rng(0), cp.Variable(15), cp.Variable()
+    losses, excess = cp.Parameter((120, 15)), cp.Variable(120)
+    rules = [excess >= losses @ x - level, excess >= 0, x >= 0, cp.sum(x) == 1]
+    model = cp.Problem(cp.Minimize(level + cp.sum(excess) / 6), rules)
+    alone, starts = Alone("simplex", model), []
+    for _ in range(20):
+        alone.step({losses: rng.standard_normal((120, 15))})
+        assert alone.tracker.objective == pytest.approx(model.solve(cp.HIGHS))
+        starts.append(alone.way.tableau.basis.is_cold)
+    assert 12 <= sum(starts) <= 18
+
+
+@pytest.mark.parametrize("dust", [1e-14, 1e-12, 1e-10, 1e-8])
+@pytest.mark.parametrize("shorts", ["cost", "limit"])
+def test_newton_tells_apart_kinks_that_lie_side_by_side(dust, shorts):
+    rng, w, held, mean = (
+        np.random.default_rng(0),
+        cp.Variable(20),
+        cp.Parameter(20),
+        cp.Parameter(20),
+    )
+    returns = rng.standard_normal((60, 20)) + rng.standard_normal((60, 1))
+    cost = cp.quad_form(w, np.cov(returns.T)) - mean @ w + 0.1 * cp.norm1(w - held)
+    rules = [cp.sum(w) == 1] + [cp.norm1(w) <= 1.2] * (shorts == "limit")
+    objective = cp.Minimize(cost + 0.6 * cp.sum(cp.neg(w)) * (shorts == "cost"))
+    alone, now = Alone("multipliers", cp.Problem(objective, rules)), np.full(20, 0.05)
+    forecast = 0.3 * rng.standard_normal(20)
+    for _ in range(8):
+        alone.step({mean: forecast + 0.1 * rng.standard_normal(20), held: now})
+        solve(objective, rules)
+        assert alone.tracker.status == "optimal"
+        assert_allclose(alone.tracker.value(w), w.value, atol=1e-6)
+        now = alone.tracker.value(w) + dust * rng.standard_normal(20)
+    assert (abs(now) < 1e-6).sum() >= 3

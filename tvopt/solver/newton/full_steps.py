@@ -17,6 +17,7 @@ from tvopt.functions.arithmetic import add_multiple, scale
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.jit.record import Record
 from tvopt.solver import settings
+from tvopt.solver.newton.corners import Corners, choose_corners
 from tvopt.solver.newton.residuals import Residuals, relative
 from tvopt.solver.newton.step import Mode, NewtonStep, Step
 from tvopt.solver.newton.systems import DenseSystem
@@ -55,6 +56,7 @@ class FullSteps(CompiledWay):
         self.history, self.best = _History(), TracedPoint(workspace.form, workspace.stage)
         self.iterate, self.residuals, self.mode = workspace.iterate, step.residuals, step.mode
         [self._former_end] = workspace.vectors(workspace.form.size)
+        self._corners = Corners.of(workspace.form)
         kind = "dense" if isinstance(step.system, DenseSystem) else "sparse"
         self.description = (
             f"takes Newton steps from the last point, with {kind} factors that last while the "
@@ -68,6 +70,8 @@ class FullSteps(CompiledWay):
         stage.emit(_begin, self, step.sigma, units.penalties, step.least_damping, patience)
         with stage.repeat():
             workspace.include(self.residuals.instructions)
+            if len(self._corners.rows):
+                stage.emit(choose_corners, self.residuals, self._corners, form, form.b)
             with stage.when(_has_converged, self, accuracy):
                 assign(self.iterate.y, self.residuals.subgradient, stage)
                 workspace.include(verdict.instructions)

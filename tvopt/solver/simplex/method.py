@@ -23,7 +23,7 @@ from tvopt.solver import settings
 from tvopt.solver.progress import Progress
 from tvopt.solver.scaling import Units
 from tvopt.solver.simplex import pivoting
-from tvopt.solver.simplex.pivoting import Tableau
+from tvopt.solver.simplex.pivoting import Basis, Tableau
 from tvopt.solver.standard_form import Breakpoints
 from tvopt.solver.way import CompiledWay, Point, Workspace
 
@@ -106,15 +106,19 @@ def _build(
     tableau: Tableau, A: _Entries, variables: _Variables, progress: Progress, most_updates: float
 ) -> None:
     """Makes the tableau anew where it may have drifted, with as much of the basis as is sound."""
-    tableau.basis.updates_left = most_updates
-    if tableau.basis.revision == progress.revision and not progress.has_drifted:
+    basis = tableau.basis
+    updates, basis.updates_left = most_updates - basis.updates_left, most_updates
+    if basis.revision == progress.revision and not progress.has_drifted:
+        basis.is_cold, basis.cold_updates = False, math.inf
         return
-    tableau.basis.revision = progress.revision
+    basis.is_cold = _starts_cold(basis, updates)
+    basis.revision = progress.revision
     progress.factorizations += 1
     T, order, is_basic, units = tableau.T, tableau.order, tableau.rates, variables.units
     size = T.shape[1]
     for position in range(len(order)):
-        is_basic[order[position]] = position >= size
+        is_basic[order[position]] = position >= size and not basis.is_cold
+        tableau.segments[position] *= not basis.is_cold
         order[position] = position
     for i in range(len(T)):
         fill(T[i], 0.0)
@@ -129,7 +133,21 @@ def _build(
                 leaving = i
                 largest = abs(T[i, j])
         if leaving >= 0:
-            pivoting.exchange(T, order, size + leaving, j)
+            basis.updates_left -= pivoting.exchange(T, order, size + leaving, j)
+
+
+@routine
+def _starts_cold(basis: Basis, updates: float) -> bool:
+    """Given the `updates` that the last sample took."""
+    if basis.is_cold:
+        basis.cold_updates = updates
+    elif basis.revision and updates > basis.cold_updates:
+        basis.cold_starts = basis.next_cold_starts
+        basis.next_cold_starts = min(2 * basis.next_cold_starts + 1, settings.LONGEST_REST)
+    else:
+        basis.next_cold_starts = 0
+    basis.cold_starts -= 1
+    return basis.cold_starts >= 0 or not basis.revision
 
 
 @kernel

@@ -32,6 +32,11 @@ from tvopt.solver.settings import (
 class Basis(Record):
     revision: int
     updates_left: float  # the entries of T that this sample may still update
+    # Where the matrix moves, the last basis may be further from the solution than none.
+    is_cold: bool
+    cold_updates: float  # that the last cold start took
+    cold_starts: int  # still to come, before the last basis is tried again
+    next_cold_starts: int
 
 
 class Tableau(NamedTuple):
