@@ -11,13 +11,16 @@ target, and the motor's limit holds exactly in every sample.
 """
 
 import time
+from pathlib import Path
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import tvopt
 
 PERIOD, HORIZON, LIMIT = 0.1, 20, 1.0  # s, stages, m/s²
+METHOD = tvopt.ADMM(iterations=10)
 A = np.array([[1, PERIOD], [0, 1]])  # the state is position and speed
 B = np.array([PERIOD**2 / 2, PERIOD])
 
@@ -46,9 +49,24 @@ def simulate(control, samples):
     return positions, forces, np.median(seconds)
 
 
-def main(samples=360):
+def draw(positions, exact, forces):
+    figure, (path, motor) = plt.subplots(1, 2, figsize=(10, 3.2), layout="constrained")
+    times = PERIOD * np.arange(len(positions))
+    path.plot(times, exact, linewidth=5, alpha=0.3, label="CVXPY")
+    path.plot(times, positions, color="C0", label="tvopt")
+    path.set(xlabel="time (s)", ylabel="position (m)")
+    motor.plot(times, forces, color="C1", label="motor")
+    motor.hlines([-LIMIT, LIMIT], 0, times[-1], "grey", "--", linewidth=1, label="limit")
+    motor.set(xlabel="time (s)", ylabel="input (m/s²)")
+    for ax in (path, motor):
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def main(samples=360, folder="out"):
     model, state, target, u = plan()
-    tracker = tvopt.Problem.from_cvxpy(model).tracker(tvopt.ADMM(iterations=10))
+    tracker = tvopt.Problem.from_cvxpy(model).tracker(METHOD)
 
     def track(t, measured, wanted):
         tracker.step(t, {state: measured, target: wanted})
@@ -64,6 +82,10 @@ def main(samples=360):
     print(f"Largest distance between the carts: {100 * abs(positions - exact).max():.2g} cm")
     print(f"Largest input: {abs(forces).max()} of {LIMIT}")
     print(f"A sample takes {1e6 * seconds:.0f} µs, and {1e6 * exact_seconds:.0f} µs with CVXPY")
+
+    Path(folder).mkdir(exist_ok=True)
+    draw(positions, exact, forces).savefig(Path(folder, "mpc.png"), dpi=110)
+    print(f"Wrote mpc.png to {Path(folder).resolve()}")
     return positions, exact, forces
 
 

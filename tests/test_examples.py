@@ -28,14 +28,18 @@ def test_heating(tmp_path, capsys):
     assert "seconds_per_sample" in capsys.readouterr().out
 
 
-def test_sparse_recovery():
-    study, distances = sparse_recovery.main(samples=100)
+def test_sparse_recovery(tmp_path):
+    study, distances = sparse_recovery.main(samples=100, folder=tmp_path)
+    pyplot.close("all")
+    assert (tmp_path / "sparse_recovery.png").exists()
     assert study.summary()["steady_error"].is_monotonic_decreasing
     assert distances["5 a sample"] == pytest.approx(distances["exact"], rel=0.1)
 
 
-def test_mpc():
-    positions, exact, forces = mpc.main(samples=80)
+def test_mpc(tmp_path):
+    positions, exact, forces = mpc.main(samples=80, folder=tmp_path)
+    pyplot.close("all")
+    assert (tmp_path / "mpc.png").exists()
     assert positions == pytest.approx(exact, abs=0.01)
     assert positions[59] == pytest.approx(1, abs=0.01)
     assert np.abs(forces).max() == mpc.LIMIT
@@ -51,14 +55,18 @@ def test_drone(tmp_path):
     assert (tmp_path / "drone.png").exists()
 
 
-def test_dispatch():
-    imbalance, price_error = dispatch.main(hours=2).to_numpy().T
+def test_dispatch(tmp_path):
+    imbalance, price_error = dispatch.main(hours=2, folder=tmp_path).to_numpy().T
+    pyplot.close("all")
+    assert (tmp_path / "dispatch.png").exists()
     assert imbalance[2] < imbalance[1] < imbalance[0] < 20
     assert price_error.max() < 0.05
 
 
-def test_portfolio():
-    summary = portfolio.main(samples=200).summary()
+def test_portfolio(tmp_path):
+    summary = portfolio.main(samples=200, folder=tmp_path).summary()
+    pyplot.close("all")
+    assert (tmp_path / "portfolio.png").exists()
     assert summary["worst_violation"] < 1e-12
     assert summary["worst_gap"] < 1e-6
 
