@@ -5,8 +5,9 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 TIMING := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD)
 BENCH := $(TIMING) $(BIN)/python -m
 PROGRAMS_VENV ?= .venv-programs
+DOCS_VENV ?= .venv-docs
 
-.PHONY: test test-oldest test-released lint demo bench programs
+.PHONY: test test-oldest test-released lint docs demo bench programs
 
 test: .venv/installed
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
@@ -23,6 +24,9 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(DOCS_VENV)/installed
+	NO_MKDOCS_2_WARNING=1 $(DOCS_VENV)/bin/mkdocs build
+
 demo: .venv/installed
 	$(BIN)/python examples/heating.py
 	$(BIN)/python examples/drone.py
@@ -38,13 +42,21 @@ bench: .venv/installed
 	$(BENCH) benchmarks.network
 	$(BENCH) benchmarks.custom
 	$(BENCH) benchmarks.routines
+	$(BENCH) benchmarks.gallery
 
 programs: $(PROGRAMS_VENV)/installed
+	sed -n '/^```python/,/^```/{/^```/!p;}' docs/libraries.md | $(PROGRAMS_VENV)/bin/python -
 	$(TIMING) $(PROGRAMS_VENV)/bin/python -m benchmarks.programs
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# The reference is read from the source, so the site needs none of tvopt's dependencies.
+$(DOCS_VENV)/installed: docs/site/requirements.txt
+	$(PYTHON) -m venv $(DOCS_VENV)
+	$(DOCS_VENV)/bin/pip install --quiet --requirement $<
 	touch $@
 
 # skfolio asks for cvxpy-base, which would overwrite cvxpy's files.

@@ -8,7 +8,9 @@ Method: consensus ADMM with λ = 0.3, from zeros. In each sample, a sensor solve
 semidefinite program once, and sends one message to each sensor that it has a range to.
 
 Expect: the tracking error, Σ‖x_i − x*_i‖² against the centralized solution, vanishes at rest. In
-motion it settles on a floor that grows about as ω².
+motion it settles on a floor that grows about as ω². The layout matters: of the seeds 0 to 9, nine
+are below 2e-6 after 200 samples at rest, with floors that grow as ω to a power from 1.4 to 2.1.
+Seed 9 is only at 7e-4 by then, and stays above 0.1 in motion.
 """
 
 import itertools

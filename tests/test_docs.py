@@ -8,7 +8,7 @@ import pytest
 import tvopt
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 ARCHITECTURE = (ROOT / "docs/architecture.md").read_text("utf-8")
 PUBLIC = {
     prefix + name: getattr(module, name)
@@ -23,6 +23,9 @@ def python_blocks(page):
 
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
+    if page.name == "libraries.md":
+        for library in ("cvxportfolio", "dccp", "pypfopt", "skfolio"):
+            pytest.importorskip(library, reason="`make programs` runs this page")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(python_blocks(page), 1):
@@ -52,9 +55,17 @@ def test_each_public_name_has_a_docstring_and_a_place_in_the_api_page(name):
         assert re.search(rf"\b{key}\b", listed), key
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in readme] == []
+@pytest.mark.parametrize(
+    ("index", "entry", "pattern"),
+    [
+        ("README.md", "](docs/{})", "docs/*.md"),
+        ("mkdocs.yml", ": {}\n", "docs/*.md"),
+        ("docs/gallery.md", "](../examples/{})", "examples/*.py"),
+    ],
+)
+def test_every_page_and_example_is_listed(index, entry, pattern):
+    text = (ROOT / index).read_text("utf-8")
+    assert [path.name for path in ROOT.glob(pattern) if entry.format(path.name) not in text] == []
 
 
 def test_the_files_that_the_architecture_names_exist():

@@ -39,10 +39,12 @@ def constants(
     Args:
         method: A name such as "forward_backward".
         step: λ.
-        m, M: f is m-strongly convex and M-smooth. Leave M infinite if f is not smooth or, for
-            the last three methods, is confined to a set.
-        sigma_min, sigma_max: The extreme singular values of A, for dual ascent and ADMM.
-            `sigma_min` is 0 unless A has full row rank.
+        m: f is m-strongly convex.
+        M: f is M-smooth. Leave it infinite if f is not smooth or, for the last three methods, is
+            confined to a set.
+        sigma_min: The least singular value of A, for dual ascent and ADMM. It is 0 unless A has
+            full row rank.
+        sigma_max: The largest one.
     """
     known = isinstance(method, str) and method in METHODS
     checks.require(known, "method", f"one of {', '.join(map(repr, METHODS))}", method)

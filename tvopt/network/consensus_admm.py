@@ -1,4 +1,9 @@
-"""Consensus ADMM: each agent solves its own problem, drawn towards its neighbours' copies."""
+"""Consensus ADMM: each agent solves its own problem, drawn towards its neighbours' copies.
+
+Agent i keeps y_ij for each neighbour j, and finds x_i = argmin f_i(x) + Σ (λ/2 ‖x‖² − y_ijᵀx). It
+sends 2λx_i − y_ij, and y_ij becomes the mean of itself and the message from j. If none arrives,
+y_ij stays: that is a step of the same operator on a part of its state, with the same fixed points.
+"""
 
 import numpy as np
 

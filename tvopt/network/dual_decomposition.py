@@ -1,4 +1,9 @@
-"""Dual decomposition: dual ascent on the agreement between copies."""
+"""Dual decomposition: dual ascent on the agreement between copies.
+
+Agent i finds x_i = argmin f_i(x) + Σ ± p_ijᵀx, sends it, and sets p_ij ← p_ij + λ(x_i − x_j). Both
+ends of a link must hold the same p_ij, which loss and noise undo. Rounding does not, since an agent
+uses its own message as rounded. Each end's share of the link's step arrives exactly.
+"""
 
 import numpy as np
 import scipy.sparse as sp

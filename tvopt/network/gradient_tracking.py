@@ -2,6 +2,15 @@
 
 This is NIDS (Li, Shi and Yan, 2019), which without a prox is exact diffusion. It is written in its
 primal-dual form, with a multiplier on each link, so that no gradient of an old sample is kept.
+
+With d_i neighbours that hold the unknown, and both gradients of the present sample:
+
+    x_i⁺ = prox_{λ_i g_i}(x_i − λ_i(∇f_i(x_i) + Σ ± p_ij))
+    u_i  = 2x_i⁺ − x_i − λ_i(∇f_i(x_i⁺) − ∇f_i(x_i)), which is the message
+    p_ij ← p_ij + (u_i − u_j) / (d_i λ_i + d_j λ_j)
+
+Both ends must hold the same p_ij, so loss and noise are refused. So are outages: it can diverge
+when links come and go, even if they connect the agents over time.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,45 @@
-"""A run as one .npz file: plain arrays and a JSON header. docs/storage.md has the format."""
+"""A run as one .npz file: plain arrays and a JSON header.
+
+In version 1, the entry `header` is UTF-8 JSON, stored as uint8, with these keys:
+
+    format, version  "tvopt.run" and 1
+    packages         the versions of Python, tvopt and its numerical dependencies
+    process          a token of the saving process; CVXPY's ids are trusted only there
+    time_zone        a name from the tz database, seconds east of UTC, or null; a zone with neither
+                     a name nor a fixed offset is stored as UTC
+    run, reference   a record each; `reference` may be null
+    certificate      null, or `facts` (kind, reason and constants) and `floors` (by guarantee)
+
+A record has:
+
+    settings         the method and its options
+    seconds          the time spent stepping or solving
+    explanation      the text of `explain`, or null
+    columns          a list of `name` and `labels`; with labels, a column holds positions in them
+    variables, constraints
+                     lists of fields: `id`, `name`, `start` and `parts`, each part with `shape`,
+                     `size` and `plain`
+    omitted          the fields of the variables that `keep=` left out
+    copies           for a network, by the `repr` of each agent's name, a dict from positions in
+                     `variables` to where the agent's copy starts in R/copies; else null or absent
+
+With R for `run` or `reference`, and G for `variables`, `constraints` or `omitted`, the arrays are:
+
+    times              numbers or datetime64, in UTC if there is a time zone
+    R/primal, R/duals  a row for each sample, with the fields side by side
+    R/copies           for a network, the same with the agents' copies
+    R/columns/k        column k of the record's `columns`
+    certificate/name   that guarantee's measured values and bound, as two columns
+    R/G/k/j/entries, .../sources, .../weights
+                       how to unpack part j of field k, unless it is plain
+
+A field's parts follow one another in a row, from `start`; only a cone's multiplier has several. A
+plain part is its array in C order. For any other, such as a symmetric or complex variable, start
+from zeros and add `weights[i] * part[sources[i]]` to entry `entries[i]`, counted in C order.
+
+Readers pass over keys and arrays that they do not know, so optional content is added within a
+version. The version rises only when an older reader would misread the file.
+"""
 
 import datetime
 import importlib.metadata

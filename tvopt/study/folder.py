@@ -1,4 +1,18 @@
-"""A sweep on disk, a case at a time. docs/studies.md has the format."""
+"""A sweep on disk, a case at a time.
+
+Version 1 has these files, and nothing is pickled:
+
+    study.json        `format` ("tvopt.study"), `version` (1), `grid` (each key's labels) and
+                      `recipes` (digests of `build` and the options)
+    cases/NAME.json   `labels`, `failure` (text or null) and `content` (a digest of what was run;
+                      null after a failure)
+    cases/NAME.npz    the saved run, unless the case failed
+    references/*.npz  reference solutions for later cases: a cache, which may be deleted
+
+NAME is the first 16 hexadecimal digits of the SHA-256 of `json.dumps(labels, sort_keys=True)`. Each
+file is written under a temporary name and then renamed, and a case's JSON file comes last, so a
+case is there whole or not at all.
+"""
 
 import hashlib
 import io
