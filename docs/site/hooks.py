@@ -31,16 +31,16 @@ def on_config(config):
 
 
 def on_files(files, config):
-    """Adds the reference, and a page for each file outside `docs/` that a page links to."""
+    """Adds the reference, and a page for whatever outside `docs/` a page links to."""
     waiting = [*TOP_PAGES, *DOCS.glob("*.md")]
     seen = set(waiting)
     while waiting:
         path = waiting.pop()
         uri = uri_of(path)
-        if path.suffix == ".md":
-            text = path.read_text("utf-8")
+        if path.is_dir() or path.suffix == ".md":
+            text = contents(path) if path.is_dir() else path.read_text("utf-8")
             linked = {(path.parent / link).resolve() for link in LINK.findall(text)}
-            outside = {each for each in linked - seen if each.is_file() and is_outside(each)}
+            outside = {each for each in linked - seen if each.exists() and is_outside(each)}
             waiting += outside
             seen |= outside
             text = with_site_links(text, path)
@@ -48,8 +48,7 @@ def on_files(files, config):
             text = listing(path)
         if former := files.get_file_from_path(uri):
             files.remove(former)
-        inclusion = InclusionLevel.NOT_IN_NAV if uri.startswith("source/") else None
-        files.append(generated(config, uri, text, inclusion))
+        files.append(generated(config, uri, text))
     files.append(generated(config, "reference.md", reference()))
 
 
@@ -73,8 +72,9 @@ def on_post_build(config):
     (site / WORKER).write_text(f'if (location.protocol === "file:") {worker}', "utf-8")
 
 
-def generated(config, uri, text, inclusion=None):
-    return File.generated(config, uri, content=text, inclusion=inclusion or InclusionLevel.INCLUDED)
+def generated(config, uri, text):
+    inclusion = InclusionLevel.NOT_IN_NAV if uri.startswith("source/") else InclusionLevel.INCLUDED
+    return File.generated(config, uri, content=text, inclusion=inclusion)
 
 
 def is_outside(path):
@@ -90,11 +90,17 @@ def uri_of(path):
 def with_site_links(text, path):
     def moved(match):
         target = (path.parent / match[0]).resolve()
-        if not target.is_file():
+        if not target.exists():
             return match[0]  # MkDocs reports it
         return Path(os.path.relpath(uri_of(target), Path(uri_of(path)).parent)).as_posix()
 
     return LINK.sub(moved, text)
+
+
+def contents(folder):
+    scripts = [each.name for each in sorted(folder.glob("*.py"))]
+    links = "".join(f"- [`{name}`]({folder.name}/{name})\n" for name in scripts)
+    return f"# `{folder.relative_to(ROOT).as_posix()}`\n\n{links}"
 
 
 def listing(path):
