@@ -19,6 +19,7 @@ from tvopt.solver.newton.multipliers import Multipliers
 from tvopt.solver.newton.step import NewtonStep
 from tvopt.solver.progress import NEAR, NOTHING, RAY, VERTEX
 from tvopt.solver.simplex.method import Simplex
+from tvopt.solver.splitting import Splitting, orders
 from tvopt.solver.verdict import Verdict, settle_within
 from tvopt.solver.way import CompiledWay, Way, Workspace
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, WAYS
@@ -51,7 +52,7 @@ class Ladder:
     def _choose_ways(self, values: Values, is_repeated: bool) -> list[Way]:
         workspace, form = self._workspace, self._workspace.form
         if not NewtonStep.is_affordable(form):
-            return [SCS(workspace), Clarabel(workspace)]
+            return [Splitting(workspace, self.verdict), SCS(workspace), Clarabel(workspace)]
         step = NewtonStep(workspace)
         step.trace()
         newton = FullSteps(workspace, self.verdict, step)
@@ -59,12 +60,15 @@ class Ladder:
             with workspace.block() as instructions:
                 way.trace(workspace.stage)
             self._polishing.append(Program(instructions))
-        if form.curved:
-            multipliers = Multipliers(workspace, step, newton, settings.MOST_STEPS)
-            return [newton, multipliers, Clarabel(workspace)]
-
         # No way may take much longer than an interior-point method would from a cold start.
         cold_work = settings.CALL_WORK + settings.INTERIOR_STEPS * step.work
+        if form.curved:
+            multipliers = Multipliers(workspace, step, newton, settings.MOST_STEPS)
+            ways: list[Way] = [newton, multipliers, Clarabel(workspace)]
+            if orders(form).max(initial=0) >= settings.LEAST_ORDER:
+                ways.insert(0, Splitting(workspace, self.verdict, cold_work / 2))
+            return ways
+
         cold: list[Way] = [Piqp(workspace), Clarabel(workspace)]
         if form.is_linear:
             simplex = Simplex(workspace, 2 * cold_work)
@@ -113,12 +117,14 @@ class Ladder:
                 way.back_off()
 
     def _outdone(self) -> list[CompiledWay]:
-        """The ways that a library or the homotopy had to relieve, since those start afresh."""
+        """The ways whose work was lost. Newton's is not, if the multipliers go on from it."""
         progress, names = self._workspace.progress, [way.name for way in self._compiled]
         if progress.slow_path:
             return self._compiled
         if WAYS[progress.present_way] == Homotopy.name:
             return self._compiled[: names.index(Homotopy.name)]
+        if WAYS[progress.present_way] != Splitting.name:
+            return [way for way in self._compiled if isinstance(way, Splitting)]
         return []
 
     def _descend(self) -> None:

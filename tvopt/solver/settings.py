@@ -118,6 +118,21 @@ MOST_TRIALS = 30  # the bracket is then below a thousandth
 MOST_STEPS = 150  # of the method of multipliers; Clarabel would then have been the quicker
 POLISHING_STEPS = 40  # for a point that a library found
 
+# Splitting. Its penalties are scaled.
+
+LEAST_ORDER = 15  # of a matrix, from which its eigendecompositions beat Newton's dense steps
+EIGEN_WORK = 4.0  # of a decomposition and the product after it, over the cube of the order
+FIRST_ORDER = 0.1  # of the accuracy; no Newton step follows, so the point must pass with a margin
+NEXT_VERDICT = 0.3  # of the residuals at which the last one failed
+PROXIMITY = 1e-6  # the damping of x, which keeps the system regular
+MEMORY = 10  # iterations that are mixed; more are nearly dependent
+MIXING_RIDGE = 1e-10  # beside each move's own square
+SETBACK = 4.0  # a growth of the squared move at which a mixture is given up
+BALANCING = 20  # iterations over which the moves are compared; a change clears the memory
+IMBALANCE = 2.0  # the least ratio of those moves for which the penalty is changed
+IDLE_ITERATIONS = 200  # that may fail to halve the residuals, as where there is no solution
+MOST_ITERATIONS = 5000  # Clarabel is then the quicker
+
 # Newton's linear systems: the least damping, and the most stiffness of a row and of a bound.
 
 DENSE_LIMITS = 1e-11, 1e9, 1e12  # pivoting keeps a nearly singular system stable
