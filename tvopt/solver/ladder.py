@@ -18,6 +18,7 @@ from tvopt.solver.newton.full_steps import FullSteps
 from tvopt.solver.newton.multipliers import Multipliers
 from tvopt.solver.newton.step import NewtonStep
 from tvopt.solver.progress import NEAR, NOTHING, RAY, VERTEX
+from tvopt.solver.recession import Recession, tails
 from tvopt.solver.simplex.method import Simplex
 from tvopt.solver.splitting import Splitting, orders
 from tvopt.solver.verdict import Verdict, settle_within
@@ -65,6 +66,9 @@ class Ladder:
         if form.curved:
             multipliers = Multipliers(workspace, step, newton, settings.MOST_STEPS)
             ways: list[Way] = [newton, multipliers, Clarabel(workspace)]
+            if tails(form).any():
+                early, late = (Recession(workspace, self._polishing[0], is_early) for is_early in (True, False))
+                ways[1:2] = early, multipliers, late
             if orders(form).max(initial=0) >= settings.LEAST_ORDER:
                 ways.insert(0, Splitting(workspace, self.verdict, cold_work / 2))
             return ways

@@ -133,6 +133,11 @@ IMBALANCE = 2.0  # the least ratio of those moves for which the penalty is chang
 IDLE_ITERATIONS = 200  # that may fail to halve the residuals, as where there is no solution
 MOST_ITERATIONS = 5000  # Clarabel is then the quicker
 
+# Recession: the argument of an exponential tail.
+
+FADED = -14.0  # its slope is then below the accuracy
+VANISHED = -200.0  # its slope is then far below `TINY`, and still no denormal number
+
 # Newton's linear systems: the least damping, and the most stiffness of a row and of a bound.
 
 DENSE_LIMITS = 1e-11, 1e9, 1e12  # pivoting keeps a nearly singular system stable

@@ -25,6 +25,7 @@ from tvopt.packing import Array
 from tvopt.solver import settings
 from tvopt.solver.active_set.method import ActiveSet
 from tvopt.solver.ladder import Ladder
+from tvopt.solver.libraries.library import Library
 from tvopt.solver.progress import (
     NOTHING,
     REPORT,
@@ -133,7 +134,7 @@ class Solver:
         """How the last trace solves a sample, for `explain`."""
         ways = self.ladder.ways
         compiled = [way.description for way in ways if isinstance(way, CompiledWay)]
-        names = ", then ".join(way.name for way in ways if not isinstance(way, CompiledWay))
+        names = ", then ".join(way.name for way in ways if isinstance(way, Library))
         lines = zip(("first", "if that fails", "then"), compiled, strict=False)
         return [*lines, ("slow path", f"calls {names}, directly on these matrices")]
 
