@@ -120,6 +120,20 @@ def test_a_shift_that_harms_is_not_used(kind):
     assert error(problem, x, kind(shift={x: 0})) < 1.05 * error(problem, x, kind())
 
 
+@pytest.mark.parametrize("iterations", [10, 40])
+def test_a_linear_program_gains(iterations):
+    flow, level = cp.Variable(N), cp.Variable(N + 1)
+    price = tvopt.Parameter(N, signal=lambda t: 2 + np.cos((t + np.arange(N)) / 3))
+    need = tvopt.Parameter(N, signal=lambda t: 1 + np.sin((t + np.arange(N)) / 4))
+    rules = [level[0] == 4, cp.diff(level) == flow - need, level >= 0, level <= 8, cp.abs(flow) <= 3]
+    problem = tvopt.Problem(cp.Minimize(price @ flow + 4 * cp.max(flow + need)), rules)
+    plain, shifted = (
+        error(problem, flow, tvopt.ADMM(iterations=iterations, shift=each))
+        for each in (None, {flow: 0, level: 0})
+    )
+    assert shifted < 0.85 * plain
+
+
 def test_the_guard_follows_a_change_of_regime():
     x, position = cp.Variable((2, N)), lambda t: int(min(t, 60) + max(t - 160, 0))
     seen = tvopt.Parameter((2, N), signal=lambda t: SERIES[:, position(t) : position(t) + N])

@@ -63,6 +63,10 @@ def earlier_unknowns(model: Model, axes: Mapping[Any, int]) -> Array:
     return earlier
 
 
+def stage_counts(model: Model, axes: Mapping[Any, int]) -> list[int]:
+    return [_find(model, variable).parts[0].shape[axis] for variable, axis in axes.items()]
+
+
 def _find(model: Model, variable: Any) -> Field:
     if isinstance(variable, str):
         found = [field for field in model.variables if field.name == variable]

@@ -3,23 +3,30 @@
 A plan that is carried out moves through its horizon, but one that holds a steady state stays where
 it is. So now and then a sample is first tried from the start that is not in use. The start from
 which the steps have less far to go wins.
+
+On a linear program the steps keep about one speed however far the solution is, and so say little.
+Data that slide along the stages therefore count for the shift as well.
 """
 
 import math
 
 import numpy as np
 
+from tvopt.engine.program import View
 from tvopt.engine.tape import Stage
 from tvopt.engine.vector import Out, Vector, apply
 from tvopt.functions.arithmetic import clip, scale, squared_distance
-from tvopt.jit.kernel import Floats, Indices, kernel, routine
+from tvopt.jit.kernel import Floats, Grid, Indices, indices, kernel, routine
 from tvopt.jit.record import Record
+from tvopt.methods.sliding import NEARER
+from tvopt.packing import Array
 
 _RATE_FOR = 1 / 6  # at which evidence for a shift counts
 _RATE_AGAINST = 1 / 3
 _LARGEST_ADVANTAGE = 0.5  # of one comparison
 _MARGIN = 0.02  # the evidence from which a shift is used
 _CLEAR = 0.1  # the evidence from which comparisons become rare
+_SLIDING = 0.3  # the advantage that they add: as if the plain start had twice as far to go
 _SHORT_WAIT = 2  # samples
 _LONG_WAIT = 8  # samples
 
@@ -30,6 +37,7 @@ class _Switch(Record):
     due: int  # samples until the next trial
     is_tried: bool  # whether this sample has had its trial
     trial_distance: float  # how far the steps went in it
+    data_slide: bool  # whether some did in this sample
     evidence: float  # the fading mean of a shift's relative advantage
 
 
@@ -56,6 +64,10 @@ class ShiftSwitch:
     def try_other(self, start: Vector, end: Vector, weights: Vector, stage: Stage) -> None:
         """Traces, right after the steps, going back to `choose` if they were only a trial."""
         stage.loop(self._mark, _repeat_if_trial, self._switch, start, end, weights)
+
+    def watch(self, data: View, stages: Array, stage: Stage) -> None:
+        """Traces, before `commit`, whether the entries `stages[0]` took the places `stages[1]`."""
+        stage.emit(_watch, self._switch, data, *map(indices, stages), np.zeros(stages.shape))
 
     def commit(self, start: Vector, end: Vector, weights: Vector, stage: Stage) -> None:
         stage.emit(_compare, self._switch, start, end, weights)
@@ -85,7 +97,7 @@ def _is_trial(switch: _Switch) -> bool:
 @routine
 def _weigh(switch: _Switch, unshifted: float, shifted: float) -> None:
     if 0.0 < unshifted + shifted < math.inf:
-        advantage = (unshifted - shifted) / (unshifted + shifted)
+        advantage = (unshifted - shifted) / (unshifted + shifted) + _SLIDING * switch.data_slide
         surprise = clip(advantage, -_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE) - switch.evidence
         switch.evidence += surprise * (_RATE_AGAINST if advantage < 0.0 else _RATE_FOR)
         switch.is_on = switch.evidence > _MARGIN
@@ -109,6 +121,16 @@ def _repeat_if_trial(
 
 
 @kernel
+def _watch(switch: _Switch, data: Floats, later: Indices, earlier: Indices, former: Grid) -> None:
+    in_place = moved = 0.0
+    for k in range(len(later)):
+        moved += abs(data[earlier[k]] - former[0, k])
+        in_place += abs(data[earlier[k]] - former[1, k])
+        former[0, k], former[1, k] = data[later[k]], data[earlier[k]]
+    switch.data_slide |= moved < NEARER * in_place
+
+
+@kernel
 def _compare(switch: _Switch, start: Floats, end: Floats, weights: Floats) -> None:
     if switch.is_tried:
         own = math.sqrt(squared_distance(start, end, weights))
@@ -120,7 +142,7 @@ def _compare(switch: _Switch, start: Floats, end: Floats, weights: Floats) -> No
         switch.due = _LONG_WAIT if abs(switch.evidence) > _CLEAR else _SHORT_WAIT
     switch.due -= 1
     switch.is_warm = True
-    switch.is_tried = False
+    switch.is_tried = switch.data_slide = False
 
 
 @kernel

@@ -17,7 +17,7 @@ from tvopt.packing import Array, Field
 _FEWEST_STAGES = 6  # fewer would seem to slide by chance
 _MOST_LINES = 8  # along the axis, and
 _MOST_STAGES = 32  # of each, are compared
-_NEARER = 0.5  # the distance after a slide, beside that in place
+NEARER = 0.5  # the distance after a slide, beside that in place
 _AS_NEAR = 1.3  # a lesser lag within this of the least distance wins, since data may be periodic
 _EXTRA_STAGES = 2  # states have one more than inputs, and second differences two fewer
 
@@ -47,7 +47,7 @@ def find_slides(arrays: Sequence[Array], old: Array, new: Array) -> list[Slide]:
     for array in arrays:
         found = [Slide(array, k, *_best_lag(_lines(array, k), old, new)) for k in _long_axes(array)]
         best = min(found, key=lambda slide: slide.distance, default=None)
-        if best and best.distance < _NEARER:
+        if best and best.distance < NEARER:
             slides.append(best)
     return slides
 
@@ -80,6 +80,18 @@ def slid_back(theta: Array, slides: Iterable[Slide]) -> Array:
         stages = _lines(array, axis)
         before[stages[:lag]], before[stages[lag:]] = np.nan, theta[stages[:-lag]]
     return before
+
+
+def neighbours(field: Field, lengths: Sequence[int]) -> list[Array]:
+    """For each axis about as long as one of these: some entries, above those a stage before."""
+    found = []
+    for array in arrays_of([field]):
+        for axis in _long_axes(array):
+            if any(abs(array.shape[axis] - length) <= _EXTRA_STAGES for length in lengths):
+                lines = _lines(array - field.start, axis)
+                pairs = np.c_[lines[1:].ravel(), lines[:-1].ravel()]
+                found.append(_spread(pairs, _MOST_LINES * _MOST_STAGES).T)
+    return found
 
 
 def _long_axes(array: Array) -> list[int]:

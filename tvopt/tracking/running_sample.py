@@ -16,10 +16,11 @@ from tvopt.guarantees.contraction_bound import ContractionBound
 from tvopt.guarantees.history import Segment
 from tvopt.methods.base import Recursion
 from tvopt.methods.bounds import Ball, Box, count_activity
-from tvopt.methods.horizon import earlier_unknowns
+from tvopt.methods.horizon import earlier_unknowns, stage_counts
 from tvopt.methods.iteration import Operator, Outcome, iterate
 from tvopt.methods.prediction import Predictor
 from tvopt.methods.shifting import ShiftSwitch
+from tvopt.methods.sliding import neighbours
 from tvopt.methods.states import Point
 from tvopt.methods.steps import Tuning
 from tvopt.model.terms import Terms
@@ -234,6 +235,10 @@ class RunningSample(CompiledSample):
             self.clock = self.predictor.now
             self.predictor.learn(result.start, outcome.state, result.x)
         if self._shift_switch:
+            lengths = stage_counts(self.model, self.splitting.method.shift or {})
+            for feed, data in zip(self.feeds, self.inputs, strict=True):
+                for stages in neighbours(feed.field, lengths):
+                    self._shift_switch.watch(data, stages, stage)
             self._shift_switch.commit(result.start, outcome.state, operator.steps.weights, stage)
         self._contraction_bound.trace_commit(operator, outcome)
         self.review_request = self._tuner.trace_review_request(operator, outcome, stage)
