@@ -125,7 +125,13 @@ def test_a_linear_program_gains(iterations):
     flow, level = cp.Variable(N), cp.Variable(N + 1)
     price = tvopt.Parameter(N, signal=lambda t: 2 + np.cos((t + np.arange(N)) / 3))
     need = tvopt.Parameter(N, signal=lambda t: 1 + np.sin((t + np.arange(N)) / 4))
-    rules = [level[0] == 4, cp.diff(level) == flow - need, level >= 0, level <= 8, cp.abs(flow) <= 3]
+    rules = [
+        level[0] == 4,
+        cp.diff(level) == flow - need,
+        level >= 0,
+        level <= 8,
+        cp.abs(flow) <= 3,
+    ]
     problem = tvopt.Problem(cp.Minimize(price @ flow + 4 * cp.max(flow + need)), rules)
     plain, shifted = (
         error(problem, flow, tvopt.ADMM(iterations=iterations, shift=each))

@@ -140,7 +140,7 @@ def test_a_long_linear_program_goes_to_highs():
     assert tracker.objective == pytest.approx(cp.Problem(objective, rules).solve("HIGHS"), 1e-8)
 
 
-def test_a_large_semidefinite_program_goes_to_scs():
+def test_a_large_semidefinite_program_has_scs_behind_it():
     X, C = cp.Variable((45, 45), PSD=True), tvopt.Parameter((45, 45), signal=wave(45, 45))
     tracker = exact(cp.Minimize(cp.sum_squares(X - C)))
     for t in (0.0, 0.1):

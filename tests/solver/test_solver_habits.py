@@ -9,7 +9,7 @@ import scs
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tvopt
-from tests.solver.alone import Alone
+from tests.solver.alone import Alone, only
 from tests.solver.test_ways import Polytope
 from tests.support import solve
 from tvopt.solver.way import Workspace
@@ -39,7 +39,8 @@ def test_ctrl_c_inside_scs_undoes_the_step(monkeypatch):
     X, C = cp.Variable((60, 60), symmetric=True), cp.Parameter((60, 60))
     problem = tvopt.Problem(cp.Minimize(cp.sum_squares(X - C)), [X >> 0, cp.diag(X) == 1])
     tracker = problem.tracker("exact")
-    tracker.step(0, {C: np.eye(60)})
+    with only("SCS"):
+        tracker.step(0, {C: np.eye(60)})
     before = tracker.value(X)
 
     def interrupted(*_, **__):

@@ -18,7 +18,9 @@ ORDER = 16
 
 def covariances(order, count=4):
     rng = np.random.default_rng(0)
-    returns = rng.normal(size=(200, 3)) @ rng.normal(size=(3, order)) + rng.normal(size=(200, order))
+    returns = rng.normal(size=(200, 3)) @ rng.normal(size=(3, order)) + rng.normal(
+        size=(200, order)
+    )
     return [np.corrcoef(returns[k : k + 100].T) for k in range(count)]
 
 

@@ -67,7 +67,9 @@ class Ladder:
             multipliers = Multipliers(workspace, step, newton, settings.MOST_STEPS)
             ways: list[Way] = [newton, multipliers, Clarabel(workspace)]
             if tails(form).any():
-                early, late = (Recession(workspace, self._polishing[0], is_early) for is_early in (True, False))
+                early, late = (
+                    Recession(workspace, self._polishing[0], is_early) for is_early in (True, False)
+                )
                 ways[1:2] = early, multipliers, late
             if orders(form).max(initial=0) >= settings.LEAST_ORDER:
                 ways.insert(0, Splitting(workspace, self.verdict, cold_work / 2))

@@ -4,8 +4,8 @@
 
 It takes one eigendecomposition for each matrix, and its linear system stays factored. σ is set so
 that u and y move equally far, as by Applegate and others (2021), "Practical large-scale linear
-programming using primal-dual hybrid gradient". The iterates are mixed by the method of Anderson (1965),
-"Iterative procedures for nonlinear integral equations".
+programming using primal-dual hybrid gradient". The iterates are mixed by the method of Anderson
+(1965), "Iterative procedures for nonlinear integral equations".
 """
 
 import math
