@@ -1,4 +1,17 @@
-"""Makes the certificate of a run, or finds the reason that there is none."""
+"""Makes the certificate of a run, or finds the reason that there is none.
+
+- It counts the steps that each sample took, so `rate` is L for a whole sample.
+- α and L are those of the relaxed step, and of each sample where matrices move. Projecting onto a
+  `bound` turns α = ½ into ⅔.
+- With `step=None` it measures in the norm of the tuned scaling, which is never shorter than the
+  Euclidean one. A retuning starts the bounds afresh, and `rate`, `drift` and `floor` are those of
+  the longest stretch. While the multipliers stand still, the tuned L is all but 1 and the bounds
+  say little; a given `step` has tight ones.
+- With `predict` or `shift`, δ is the part of the drift that was not anticipated.
+- For `ADMM(step=…)` with a moving g or B, δ includes the effect of starting from the last z.
+- The residual of each fixed point found (`accuracy`) counts as an error in every step, and the
+  guarantee "error" also allows for the reference's distance from that point.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -2,6 +2,11 @@
 
 A sample leaves three lengths that say how far its last step went. The constants that turn them
 into a bound may take eigenvalues, so they are not even traced until they are needed.
+
+Where a matrix or a weight moves, there is no bound if a failed step has come between the sample and
+the first reading. A run with no reference takes no extra eigenvalues of moving matrices, or of any
+beyond 500 unknowns, so its column can be looser than the tracker's bound, or missing. A step is
+taken to be exact to a relative 1e-14; with an inner solve to 1e-6 for a QP, and otherwise 3e-4.
 """
 
 import copy

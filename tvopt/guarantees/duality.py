@@ -11,6 +11,9 @@ with ZᵀPZ = I, and then ‖c‖² ≤ ‖Zᵀr‖ ‖c‖ + ε.
 A solver's x is not quite feasible, so it is first moved onto the limits that y says are active.
 That makes ε zero for intervals, and the bound linear in the residuals. Auxiliary unknowns have no
 curvature, so the multipliers of the active rows are moved until r has no part along them.
+
+Constraints that are dependent to 1e-11 count as dependent. There is no bound if x cannot be made
+feasible, as when active limits miss a common point by a hair.
 """
 
 import math

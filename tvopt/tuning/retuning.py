@@ -2,6 +2,11 @@
 
 Nothing here runs trials. Where a recursion reads its tuning from variables, a retuning therefore
 takes no longer than some samples do.
+
+The problem is scaled again when an unknown's curvature, or the squared length of a row or a column,
+has changed tenfold. ADMM and Douglas-Rachford also move λ towards the balance of the primal and
+the dual travel. While the multipliers stand still, as when every limit is slack, they take an
+*idle* tuning: a λ with which the limits hardly pull, so that one step solves the sample.
 """
 
 from dataclasses import replace
