@@ -112,7 +112,10 @@ def listing(path):
 def reference():
     """An entry for each public name, which mkdocstrings fills from the docstrings."""
     package = griffe.load("tvopt", search_paths=[ROOT])
-    entries = ["# Classes and functions", "[API at a glance](api.md) has these by task."]
+    entries = [
+        "# Classes and functions",
+        "See also [the names by task](api.md), and [the methods' options](methods.md#options).",
+    ]
     for module in (package, package["theory"]):
         for name in sorted(map(str, module.exports), key=str.lower):
             if not module[name].is_module:

@@ -1,4 +1,7 @@
-"""Finds a conflict by leaving conditions out for as long as the rest has no solution."""
+"""Finds a conflict by leaving conditions out for as long as the rest has no solution.
+
+They go in batches, the least strained first, and the exact solver decides each time.
+"""
 
 import math
 from collections.abc import Iterable
