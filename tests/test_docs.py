@@ -39,7 +39,8 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            words = [re.sub(r"\]\(.*?\)|[^\w -]", "", heading) for heading in headings]
+            assert anchor in [each.lower().replace(" ", "-") for each in words]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
