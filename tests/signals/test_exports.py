@@ -42,6 +42,7 @@ WITH_OPTIONS = {
         re.sub(r";1(\d{3})", r";1.\1", EUROPEAN),
         {"thousands": ".", "decimal": ","},
     ),
+    "units": (PLAIN.replace("south\n", "south\n,MW,MW\n"), {"skiprows": [1]}),
     "totals": (PLAIN + "Total,3731.25,14.875\n", {"skipfooter": 1, "engine": "python"}),
     "trailing separators": (re.sub(r"(?<=\d)\n", ",\n", PLAIN), {"index_col": False}),
     "cp1252": ("In °C\n" + PLAIN, {"encoding": "cp1252"}),
