@@ -127,6 +127,20 @@ def test_a_deadline_stops_it_and_the_next_sample_goes_on():
     assert_allclose(tracker.objective, horizons.solve(model, samples[1]), rtol=1e-7)
 
 
+def test_under_a_deadline_nothing_is_traced_after_the_first_sample():
+    model, _, samples = horizons.dispatch(0.02, plants=60)
+    tracker = tvopt.Problem.from_cvxpy(model).tracker(
+        tvopt.Exact(deadline=10.0, shift={"power": 1})
+    )
+    tracker.step(0, samples[0])
+    ways = set()
+    with mock.patch.object(Homotopy, "_trace_steps", side_effect=AssertionError):
+        for values in samples[1:5]:
+            tracker.step(0, values)
+            ways.add(tracker.stats.way)
+    assert "homotopy" in ways
+
+
 def test_it_rests_while_it_costs_more_than_a_cold_solve():
     rng = np.random.default_rng(0)
     model, _, samples = horizons.dispatch(0.0)

@@ -68,7 +68,7 @@ class Recession(Way):
         B.data *= units[B.indices]
         rows = np.repeat(np.arange(B.shape[0]), np.diff(B.indptr))
         B.data /= np.sqrt(np.bincount(rows, B.data**2))[rows] + settings.TINY
-        seen = lsmr(B, B @ (x / units), atol=0, btol=0, conlim=0, maxiter=4 * len(x))[0]
+        seen = lsmr(B, B @ (x / units), atol=0, btol=0, conlim=0, maxiter=settings.PROJECTING)[0]
 
         direction = x - units * seen
         falls = -(A @ direction)

@@ -136,6 +136,7 @@ MOST_ITERATIONS = 5000  # Clarabel is then the quicker
 # Recession: the argument of an exponential tail.
 
 FADED = -14.0  # its slope is then below the accuracy
+PROJECTING = 100  # iterations for the direction; they cost about as much as a few Newton steps
 VANISHED = -200.0  # its slope is then far below `TINY`, and still no denormal number
 
 # Newton's linear systems: the least damping, and the most stiffness of a row and of a bound.

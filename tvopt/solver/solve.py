@@ -112,6 +112,7 @@ class Solver:
         slope = form.slope + linear.scattered(np.arange(self.size), form.size)
         self.workspace = workspace = Workspace(form, slope, stage.rank, self.accuracy, self.verbose)
         workspace.iterate.x.array[:] = self.start
+        workspace.is_timed = deadline is not None
         self.ladder = Ladder(workspace, self._values, is_repeated)
         x, y = self._trace_sample(deadline or math.inf)
         stage.instructions += workspace.tilting.stage.instructions + workspace.stage.instructions

@@ -130,7 +130,9 @@ class SecondHomotopy(Homotopy):
         return self.rest.last_tried == progress.samples and not progress.is_settled
 
     def link(self) -> None:
-        pass
+        """Only under a deadline, which would leave no time to do it later."""
+        if self.workspace.is_timed:
+            super().link()
 
     def run(self) -> None:
         workspace = self.workspace
