@@ -5,6 +5,7 @@ from tvopt.conflicts.conflict import Conflict
 from tvopt.errors import (
     DivergenceError,
     Error,
+    KinkWarning,
     MethodError,
     ModelError,
     SignalError,
@@ -24,6 +25,7 @@ from tvopt.problem import Problem, conflict
 from tvopt.results.run import Run, load
 from tvopt.signals.parameter import Parameter
 from tvopt.signals.table import Table
+from tvopt.solve_method.derivatives import backward, derivative
 from tvopt.solve_method.entry import METHOD
 from tvopt.solve_method.structures import clear_cache
 from tvopt.study.compare import compare
@@ -45,6 +47,7 @@ __all__ = [
     "Exact",
     "ForwardBackward",
     "GradientTracking",
+    "KinkWarning",
     "MethodError",
     "ModelError",
     "Network",
@@ -58,9 +61,11 @@ __all__ = [
     "Table",
     "Tracker",
     "TrackingWarning",
+    "backward",
     "clear_cache",
     "compare",
     "conflict",
+    "derivative",
     "iterate",
     "load",
     "sweep",

@@ -39,6 +39,10 @@ class TrackingWarning(UserWarning):
     """The run goes on, but its results need care."""
 
 
+class KinkWarning(TrackingWarning):
+    """A slope was returned where the solution has no derivative, or is not unique."""
+
+
 def warn(message: str, category: type[Warning] = TrackingWarning, *, once: bool = False) -> None:
     """Warns at the user's line, however deep in tvopt or CVXPY the cause was found.
 

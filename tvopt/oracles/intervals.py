@@ -30,7 +30,8 @@ class Intervals:
         self.rows, self.entries = rows[order], entries[order]
         self.signs = self.rows.weight.at(np.ones(1))
         starts = indices(self.entries.searchsorted(np.arange(size + 1)))
-        self._operands = starts, slopes[order].stored(), values.vector(self.rows.argument).stored()
+        self.slopes = slopes[order].stored()
+        self._operands = starts, self.slopes, values.vector(self.rows.argument).stored()
         outs = Out(size, finite=False), Out(size, finite=False), Out(1)
         self.lower, self.upper, excess = apply_many(_intersect, *outs, *self._operands)
         warn_if_positive(excess, values)

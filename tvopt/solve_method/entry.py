@@ -12,8 +12,8 @@ from tvopt.solve_method.binding import binding_for
 
 _OPTIONS = [field.name for field in dataclasses.fields(Exact)]
 # They say how CVXPY would get to an answer, and so cannot change one that is verified.
-_WITHOUT_EFFECT = {"ignore_dpp", "canon_backend", "solver_verbose", "bibtex"}
-_OTHER_KINDS = {"gp", "qcp", "nlp", "requires_grad"}
+_WITHOUT_EFFECT = {"ignore_dpp", "canon_backend", "solver_verbose", "bibtex", "requires_grad"}
+_OTHER_KINDS = {"gp", "qcp", "nlp"}
 
 
 class _Method(str):

@@ -71,6 +71,7 @@ class StandardForm:
 
     def __init__(self, terms: Terms, extra: Hessian, values: Values) -> None:
         terms, self.size = _simplified(terms, extra.size)
+        self.terms = terms
         cost = Smooth(terms.where(is_quadratic), self.size, values)
         self.hessian = _stored(cost.floor + extra.widened(self.size))
         self.slope = cost.gradient(Vector.zeros(self.size))
@@ -146,6 +147,17 @@ class StandardForm:
         for part in self.curved:
             duals += report_normal(part.term, y[part.rows], size)
         return duals
+
+    def sources(self) -> list[tuple[Term, Array, Array]]:
+        """The terms that are not quadratic. Each of their rows is a factor times a row of A."""
+        limits = self._limits
+        found = [(limits.rows, self.limits.start + limits.entries, limits.slopes.array)]
+        kinks = [term for term in self.terms if term.function in _KINKS]
+        rows = np.delete(np.arange(self.height), self.limits)
+        for term in (self._equalities, *kinks, *(part.term for part in self.curved)):
+            own, rows = np.split(rows, [term.argument.size])
+            found.append((term, own, np.ones(len(own))))
+        return found
 
     def _read_intervals(self, kinks: list[Term], values: Values) -> None:
         levels = _without_rounding(

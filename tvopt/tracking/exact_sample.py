@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tvopt.derivatives.sensitivity import Optimum
 from tvopt.engine.program import View
 from tvopt.engine.vector import Vector
+from tvopt.errors import Error
 from tvopt.jit.kernel import Floats, kernel
 from tvopt.jit.record import Record
 from tvopt.methods.exact import Exact
@@ -65,6 +67,9 @@ class ExactSample(CompiledSample):
         shift = ExactShift(self, solver, method)
         stage.instructions[top:top] = shift.search
         self.steps_in_words = solver.describe()
+        self.form, scaling = solver.workspace.form, solver.workspace.scaling
+        point = solver.ladder.verdict.best.x, answer.y, scaling.columns, scaling.gradients
+        self.optimum_views = [each.view for each in point]
         x = answer.x[: model.user_size]
         duals = answer.duals(model.dual_size) * values.vector(model.dual_scale)
         found = x.stored(), duals.stored(), answer.verdict
@@ -87,6 +92,14 @@ class ExactSample(CompiledSample):
         stage.emit(_commit, self.x, self.duals, report, summary, *found)
         shift.trace_commit(stage)
         self.commit = values.tape.cut()
+
+    def optimum(self) -> Optimum:
+        """A copy of what derivatives need, if the last sample is optimal."""
+        x, y, units, gradients = (view.array.copy() for view in self.optimum_views)
+        if (x[: len(self.x)] != self.x.array).any():
+            raise Error("The last step was interrupted. Take it again before any derivative.")
+        error = float(self.columns["optimality"].array[0])
+        return Optimum(self.parameters(), x, y, units, gradients, error)
 
     def inherit(self, former: CompiledSample) -> None:
         assert isinstance(former, ExactSample)

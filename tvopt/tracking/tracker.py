@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from threading import get_ident
 from typing import Any, Literal
 
@@ -12,6 +12,8 @@ from tvopt.compiler.source import Source
 from tvopt.compiler.unpacking import Unpacker
 from tvopt.conflicts.conflict import Conflict
 from tvopt.conflicts.search import find_conflict
+from tvopt.derivatives.questions import Derivatives, refuse_method, refuse_status, warn_of
+from tvopt.derivatives.sensitivity import Optimum
 from tvopt.errors import Error
 from tvopt.explain.explanation import Explanation
 from tvopt.methods.exact import Exact
@@ -24,6 +26,7 @@ from tvopt.signals.times import Times, seconds
 from tvopt.solver.progress import Stats
 from tvopt.status import WAYS
 from tvopt.tracking.driver import Driver, constraint_field, leaf_field
+from tvopt.tracking.exact_driver import ExactDriver
 from tvopt.tracking.guards import Assignments, in_one_thread, in_use
 from tvopt.tracking.run_loop import RunLoop
 
@@ -44,6 +47,8 @@ class Tracker:
         self._variables = {id(variable): field for variable, field in pairs}
         self._expressions = Expressions(functools.partial(leaf_field, driver))
         self._assignments = Assignments(driver)
+        self._derivatives: Derivatives | None = None
+        self._last_optimum: tuple[tuple[int, int], Optimum] | None = None
 
     @property
     def method(self) -> MethodOptions:
@@ -213,6 +218,44 @@ class Tracker:
         accuracy = min(asked, Exact.accuracy)
         return find_conflict(driver.model, driver.parameters(), accuracy, is_infeasible=True)
 
+    @in_one_thread
+    def derivative(self, changes: Mapping[Any, Any]) -> dict[Any, Array]:
+        """Each variable's change to first order, given `{parameter: change}`.
+
+        Like `backward` and `jacobian`, it is of the last sample, and warns if that has a kink.
+        """
+        derivatives, optimum = self._differentiate()
+        moved, doubt = derivatives.forward(optimum, derivatives.pack_changes(changes))
+        warn_of(doubt)
+        return {variable: field.read(moved) for variable, field in derivatives.variables}
+
+    @in_one_thread
+    def backward(
+        self, gradients: Mapping[Any, Any], parameters: Iterable[Any] | None = None
+    ) -> dict[Any, Array]:
+        """A loss's gradient for each parameter, or each listed, given `{variable: gradient}`."""
+        derivatives, optimum = self._differentiate()
+        fields = derivatives.chosen(parameters)
+        flat = derivatives.pack_gradients(gradients)
+        pulled, doubt = derivatives.backward(optimum, flat, fields.values())
+        warn_of(doubt)
+        return {parameter: derivatives.read(field, pulled) for parameter, field in fields.items()}
+
+    @in_one_thread
+    def jacobian(self, variable: Any, parameter: Any) -> Array:
+        """All their partial derivatives, in the shape `variable.shape + parameter.shape`."""
+        derivatives, optimum = self._differentiate()
+        fields = derivatives.variable(variable), derivatives.parameter(parameter)
+        jacobian, doubt = derivatives.jacobian(optimum, *fields)
+        warn_of(doubt)
+        return jacobian
+
+    @in_one_thread
+    def is_differentiable(self) -> bool:
+        """Whether the last sample's solution is unique, and has no kink in any parameter."""
+        derivatives, optimum = self._differentiate()
+        return derivatives.doubt(optimum) is None
+
     def __repr__(self) -> str:
         return f"<Tracker by {self._driver.settings['method']}, after {self._driver.taken} samples>"
 
@@ -231,6 +274,20 @@ class Tracker:
     @functools.cached_property
     def _unpacker(self) -> Unpacker:
         return Unpacker(self._driver.source.objects, self._driver.model)
+
+    def _differentiate(self) -> tuple[Derivatives, Optimum]:
+        driver = self._driver
+        if not isinstance(driver, ExactDriver):
+            raise refuse_method(driver.settings["method"])
+        refuse_status(driver.status())
+        assert driver.compiled is not None
+        if self._derivatives is None:
+            form = driver.compiled.form
+            self._derivatives = Derivatives(driver.inputs, driver.source.variables, form)
+        sample = driver.revision, driver.taken
+        if self._last_optimum is None or self._last_optimum[0] != sample:
+            self._last_optimum = sample, driver.compiled.optimum()
+        return self._derivatives, self._last_optimum[1]
 
     def _evaluate(self, wanted: Any, x: Array) -> Array:
         if is_compound(wanted):

@@ -1,0 +1,1 @@
+"""Derivatives of an exact solution with respect to the parameters."""

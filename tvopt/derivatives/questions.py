@@ -1,0 +1,182 @@
+"""Derivatives in the user's terms: variables, parameters, their shapes, and warnings."""
+
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tvopt.derivatives.sensitivity import Optimum, Sensitivity
+from tvopt.errors import KinkWarning, MethodError, ModelError, warn
+from tvopt.packing import Array, Field
+from tvopt.results.lookup import find_variable
+from tvopt.signals.entries import NotNumeric, to_numbers
+from tvopt.signals.inputs import Inputs
+from tvopt.solver.standard_form import StandardForm
+
+_MIRRORED = "symmetric", "PSD", "NSD", "hermitian"
+_REMEDIES = {
+    None: "Call `step` first.",
+    "inaccurate": "Loosen `accuracy`, or allow a longer `deadline`.",
+    "infeasible": "Relax a constraint: `conflict()` names those that cannot be met together.",
+    "unbounded": "Add the missing cost or constraint.",
+}
+
+
+def refuse_status(status: str | None, subject: str = "the last sample") -> None:
+    if status != "optimal":
+        found = "there is none yet" if status is None else f"it is {status}"
+        raise ModelError(
+            f'Derivatives need {subject} to be "optimal", but {found}. {_REMEDIES[status]}'
+        )
+
+
+def refuse_method(name: str) -> MethodError:
+    return MethodError(
+        f"Derivatives are those of the exact solution, which the method {name!r} only follows. "
+        'Use the method "exact".'
+    )
+
+
+def warn_of(doubt: str | None, subject: str = "The sample") -> None:
+    if doubt is not None:
+        warn(
+            f"{subject} has no derivative: {doubt}. The slope returned is that of one piece "
+            "that meets there. A small quadratic cost, or a soft constraint, often cures this.",
+            KinkWarning,
+        )
+
+
+class Derivatives:
+    """Of one compiled model. Changes and gradients are flat, as θ and the unknowns are."""
+
+    def __init__(self, inputs: Inputs, variables: list[Any], form: StandardForm) -> None:
+        self._inputs, self._model = inputs, inputs.model
+        self._sensitivity = Sensitivity(self._model, form)
+        self.variables = list(zip(variables, self._model.variables, strict=True))
+        self.parameters = list(zip(inputs.parameters, self._model.parameters, strict=True))
+        self._fields = {id(leaf): field for leaf, field in self.variables + self.parameters}
+        self._mirrored = {
+            field
+            for leaf, field in self.parameters
+            if any(leaf.attributes[name] for name in _MIRRORED)
+        }
+        self._generic = np.random.default_rng(1).standard_normal(self._model.slots.count)
+        for field in self._mirrored:
+            self._generic[field.span] = field.pack(self.read(field, self._generic))
+
+    def variable(self, key: Any) -> Field:
+        field = self._fields.get(id(key))
+        if field in self._model.variables:
+            return field
+        return find_variable(key, self._model.variables, (), by_name=False)
+
+    def parameter(self, key: Any) -> Field:
+        field = self._fields.get(id(key))
+        return field if field in self._model.parameters else self._inputs.feed_of(key).field
+
+    def chosen(self, parameters: Iterable[Any] | None) -> dict[Any, Field]:
+        if parameters is None:
+            return dict(self.parameters)
+        return {each: self.parameter(each) for each in parameters}
+
+    def pack_changes(self, changes: Any) -> Array:
+        flat = np.zeros(self._model.slots.count)
+        for key, value in items_of(changes, "parameters to their changes"):
+            field = self.parameter(key)
+            flat[field.span] += field.pack(self._symmetric(field, _checked(value, field, "change")))
+        return flat
+
+    def pack_gradients(self, gradients: Any) -> Array:
+        flat = np.zeros(self._model.user_size)
+        for key, value in items_of(gradients, "variables to their gradients"):
+            field = self.variable(key)
+            flat[field.span] += field.pack(_checked(value, field, "gradient"))
+        return flat
+
+    def read(self, field: Field, flat: Array) -> Array:
+        """A parameter's gradient. Leading axes are kept."""
+        return self._symmetric(field, field.read(flat))
+
+    def forward(self, optimum: Optimum, change: Array) -> tuple[Array, str | None]:
+        sensitivity = self._at(optimum)
+        moved, doubt = sensitivity.forward(change)
+        return moved, sensitivity.doubt_uniqueness() or doubt
+
+    def backward(
+        self, optimum: Optimum, gradient: Array, fields: Iterable[Field]
+    ) -> tuple[Array, str | None]:
+        """Kinks count only if these parameters can cross them."""
+        pulled, doubt = self._at(optimum).backward(gradient)
+        return pulled, doubt or self._doubt_smoothness(optimum, fields)
+
+    def doubt(self, optimum: Optimum) -> str | None:
+        """Why some variable has no derivative with respect to some parameter."""
+        doubt = self._at(optimum).doubt_uniqueness()
+        return doubt or self._doubt_smoothness(optimum, self._model.parameters)
+
+    def jacobian(self, optimum: Optimum, of: Field, by: Field) -> tuple[Array, str | None]:
+        """By columns or by rows, whichever are fewer."""
+        if by.parts[0].is_complex:
+            raise ModelError(
+                f"The complex parameter {by.name} has no Jacobian. Use `derivative` or `backward`."
+            )
+        sensitivity, model = self._at(optimum), self._model
+        flat, doubt = np.zeros((of.size, by.size)), None
+        if by.size < of.size:
+            for k in range(by.size):
+                change = np.eye(1, model.slots.count, by.start + k)[0]
+                flat[:, k] = sensitivity.forward(change)[0][of.span]
+            generic = np.zeros(model.user_size)
+            generic[of.span] = np.random.default_rng(2).standard_normal(of.size)
+            doubt = sensitivity.backward(generic)[1]
+        else:
+            for k in range(of.size):
+                pulled, found = sensitivity.backward(np.eye(1, model.user_size, of.start + k)[0])
+                flat[k], doubt = pulled[by.span], doubt or found
+        rows = self._symmetric(by, by.parts[0].unpack(flat))
+        axes = range(-len(of.parts[0].shape), 0)
+        whole = np.moveaxis(of.parts[0].unpack(np.moveaxis(rows, 0, -1)), axes, range(len(axes)))
+        return whole, doubt or self._doubt_smoothness(optimum, [by])
+
+    def _doubt_smoothness(self, optimum: Optimum, fields: Iterable[Field]) -> str | None:
+        """If any change of these parameters meets a kink, a generic one does."""
+        change = np.zeros(len(self._generic))
+        sizes = np.abs(optimum.theta)
+        sizes[sizes == np.inf] = 0.0
+        for field in fields:
+            own = sizes[field.span]
+            change[field.span] = own + (own.sum() / max(len(own), 1) or 1.0)
+        return self._at(optimum).forward(change * self._generic)[1]
+
+    def _at(self, optimum: Optimum) -> Sensitivity:
+        if self._sensitivity.optimum is not optimum:
+            self._sensitivity.move_to(optimum)
+        return self._sensitivity
+
+    def _symmetric(self, field: Field, value: Array) -> Array:
+        return (value + value.swapaxes(-1, -2).conj()) / 2 if field in self._mirrored else value
+
+
+def items_of(given: Any, meaning: str) -> Iterable[tuple[Any, Any]]:
+    if not isinstance(given, Mapping):
+        raise ModelError(f"Expected a dict from {meaning}, not a {type(given).__name__}.")
+    return given.items()
+
+
+def _checked(value: Any, field: Field, noun: str) -> Array:
+    packing = field.parts[0]
+    try:
+        array = to_numbers(value.toarray() if sp.issparse(value) else value)
+    except NotNumeric:
+        array = np.array(np.nan)
+    if array.shape == () or array.size == packing.size == 1:
+        array = np.full(packing.shape, array.item())
+    has_kind = packing.is_complex or array.dtype.kind != "c"
+    if array.shape != packing.shape or not has_kind or not np.isfinite(array).all():
+        raise ModelError(
+            f"The {noun} of {field.name} must be finite numbers of shape {packing.shape}, "
+            f"not {reprlib.repr(value)}."
+        )
+    return array
