@@ -144,7 +144,7 @@ def _assemble(
     size, A, k = len(rows.x), rows.at.A, plain
     fill(K.diagonal, 0.0)
     fill(K.signs, 1.0)
-    scale(K.values[:plain], A, 1.0)
+    scale(K.values, A[:plain], 1.0)
     for entry in range(plain, len(A), 2):
         weight = rows.at.weights[rows.groups[rows.entry_rows[entry]]]
         K.values[k] = weight * A[entry] * A[entry + 1]
