@@ -7,5 +7,5 @@ NO_SOLUTION = STATUSES[INFEASIBLE], STATUSES[UNBOUNDED]
 # The exact solver's algorithms, likewise. The first stands for a sample that none has concluded.
 WAYS = (
     *("none", "active set", "simplex", "Newton", "multipliers"),
-    *("HiGHS", "PIQP", "SCS", "Clarabel", "homotopy", "splitting", "recession"),
+    *("HiGHS", "PIQP", "SCS", "Clarabel", "homotopy", "splitting", "recession", "separable"),
 )

@@ -279,6 +279,34 @@ def trading_cost(w):
 
 
 @kind
+def factor_book(w):
+    book, F = w.amount(18), w.moving(w.matrix(2, 18), 0.1, degree=0)
+    trade = book - w.moving(np.full(18, 1 / 18), 0.1)
+    risk = w.size(-1) * (cp.sum_squares(F @ book) + 0.3 * cp.sum_squares(book))
+    w.minimize(risk + 0.1 * cp.norm1(trade) - w.moving(np.zeros(18), 0.6, degree=0) @ book)
+    w.equal(cp.sum(book), w.moving(1, 0.2, infeasible=2.5))
+    w.at_most(cp.norm1(book), 2 * w.size())
+    w.at_most(book, 0.4 * w.size())
+
+
+@kind
+def tracking_error(w):
+    book, F = w.amount(18, nonneg=True), w.matrix(2, 18)
+    tilt = book - w.size() / 18
+    impact = w.size(-0.5) * cp.sum(cp.power(cp.abs(tilt), 1.5))
+    w.minimize(0.2 * impact + 0.1 * cp.norm1(tilt) - w.moving(np.zeros(18), 1, degree=0) @ book)
+    w.equal(cp.sum(book), w.size())
+    w.at_most(cp.norm(cp.hstack([F @ tilt, 0.5 * tilt])), w.moving(0.2, 0.1, infeasible=-0.1))
+
+
+@kind
+def many_hinges(w):
+    x, A = w.amount(5), w.moving(w.matrix(120, 5) + 0.1, 0.3, degree=0)
+    w.minimize(cp.sum(cp.pos(w.size() - A @ x)) / 20 + 0.1 * w.size(-1) * cp.sum_squares(x))
+    w.at_most(cp.abs(x), 1.5 * w.size())
+
+
+@kind
 def cubic_cost(w):
     x = w.amount(4, nonneg=True)
     w.minimize(w.moving(np.ones(4), 0.9, degree=0) @ x + w.size(-2) * cp.sum(cp.power(x, 3)))

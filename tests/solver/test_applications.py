@@ -26,7 +26,7 @@ WAYS = {
     "drone": ["active set"],
     "battery": ["homotopy"],
     "power_flow": ["active set"],
-    "backtest": ["multipliers", "Newton"],
+    "backtest": ["separable"],
     "safety_filter": ["active set"],
     "estimator": ["Newton", "multipliers"],
     "lander": ["Newton", "multipliers"],

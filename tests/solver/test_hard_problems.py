@@ -157,7 +157,7 @@ def test_a_wide_lasso_from_a_cold_start():
     objective = cp.Minimize(cp.sum_squares(A @ x - A[:, :8].sum(axis=1)) + 3 * cp.norm1(x))
     run = exact(objective).run([0.0])
     solve(objective)
-    assert run.to_frame()["way"].item() in ("multipliers", "PIQP")
+    assert run.to_frame()["way"].item() == "separable"
     assert_allclose(run.value(x)[0], x.value, atol=1e-6)
 
 

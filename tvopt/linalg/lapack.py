@@ -104,6 +104,12 @@ def syrk(out: Grid, A: Grid, transposed: bool) -> None:
 
 
 @routine
+def add_gram(out: Grid, A: Grid, factor: float) -> None:
+    """out += factor * A.T @ A, in the lower triangle."""
+    _dsyrk((_U, _N, len(out), len(A), float(factor), A, _stride(A), 1.0, out, _stride(out)))
+
+
+@routine
 def cholesky(A: Grid) -> int:
     """Overwrites A's lower triangle with L, where A = L @ L.T. Returns 0 if A is definite."""
     return _dpotrf((_U, len(A), A, _stride(A)))

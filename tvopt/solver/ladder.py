@@ -19,6 +19,7 @@ from tvopt.solver.newton.multipliers import Multipliers
 from tvopt.solver.newton.step import NewtonStep
 from tvopt.solver.progress import NEAR, NOTHING, RAY, VERTEX
 from tvopt.solver.recession import Recession, tails
+from tvopt.solver.separable.method import Separable
 from tvopt.solver.simplex.method import Simplex
 from tvopt.solver.splitting import Splitting, orders
 from tvopt.solver.verdict import Verdict, settle_within
@@ -73,17 +74,18 @@ class Ladder:
                 ways[1:2] = early, multipliers, late
             if orders(form).max(initial=0) >= settings.LEAST_ORDER:
                 ways.insert(0, Splitting(workspace, self.verdict, cold_work / 2))
-            return ways
+            return [*self._separable(step), *ways]
 
         cold: list[Way] = [Piqp(workspace), Clarabel(workspace)]
         if form.is_linear:
             simplex = Simplex(workspace, 2 * cold_work)
             is_kept = is_repeated and not form.matrices_move
+            first = [] if is_kept else self._separable(step)
             if not Homotopy.beats_tableau(form, simplex.work(is_kept)):
-                return [simplex, Highs(workspace), *cold]
+                return [*first, simplex, Highs(workspace), *cold]
             homotopy = Homotopy(workspace, cold_work)
             self._polishing.insert(0, self._crossover(homotopy))
-            return [homotopy, cold[0], Highs(workspace), cold[1]]
+            return [*first, homotopy, cold[0], Highs(workspace), cold[1]]
         active_set = ActiveSet.where_it_pays(workspace, values, step.system.work, is_repeated)
         most_steps = int(min(cold_work / step.work, settings.MOST_STEPS))
         warm: list[Way] = [newton, Multipliers(workspace, step, newton, most_steps)]
@@ -92,7 +94,11 @@ class Ladder:
             second = SecondHomotopy(workspace, cold_work)
             self.preparation = second.preparation
             warm.insert(1, second)
-        return [active_set, *warm, *cold] if active_set else [*warm, *cold]
+        return [active_set, *warm, *cold] if active_set else [*self._separable(step), *warm, *cold]
+
+    def _separable(self, step: NewtonStep) -> list[Way]:
+        way = Separable.where_it_pays(self._workspace, step.work)
+        return [way] if way else []
 
     def _crossover(self, homotopy: Homotopy) -> Program:
         """Goes from an interior point to a vertex, whose basis the next sample starts from."""
@@ -129,9 +135,7 @@ class Ladder:
             return self._compiled
         if WAYS[progress.present_way] == Homotopy.name:
             return self._compiled[: names.index(Homotopy.name)]
-        if WAYS[progress.present_way] != Splitting.name:
-            return [way for way in self._compiled if isinstance(way, Splitting)]
-        return []
+        return [way for way in self._compiled if way.has_given_up]
 
     def _descend(self) -> None:
         workspace, ways = self._workspace, self.ways

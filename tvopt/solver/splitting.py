@@ -29,6 +29,7 @@ from tvopt.solver.scaling import Units
 from tvopt.solver.standard_form import Breakpoints, Pins, StandardForm
 from tvopt.solver.verdict import Verdict, settle_within
 from tvopt.solver.way import CompiledWay, Point, TracedPoint, Workspace
+from tvopt.status import WAYS
 
 
 class _Course(Record):
@@ -93,6 +94,10 @@ class Splitting(CompiledWay):
         self.kept, [self.sigma] = TracedPoint(form, workspace.stage), workspace.vectors(form.height)
         self.anchor = np.zeros((2, form.height))
         self.residuals = TracedResiduals(workspace, self.sigma)
+
+    @property
+    def has_given_up(self) -> bool:
+        return WAYS[self.workspace.progress.present_way] != self.name
 
     @staticmethod
     def work(form: StandardForm) -> float:

@@ -181,8 +181,13 @@ class CompiledWay(Way):
     def run(self) -> None:
         self._program.run()
 
+    @property
+    def has_given_up(self) -> bool:
+        """Whether its last run was all in vain, so that the next way had nothing from it."""
+        return False
+
     def back_off(self) -> None:
-        """If it was tried on this sample, which then needed a library."""
+        """If it was tried on this sample, and has given up or needed a library."""
         rest = self.rest
         if rest.last_tried == self.workspace.progress.samples:
             rest.last_failed = rest.last_tried

@@ -1,0 +1,1 @@
+"""Newton's method on the multipliers of the rows that couple a separable problem."""
