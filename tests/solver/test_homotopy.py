@@ -141,6 +141,20 @@ def test_under_a_deadline_nothing_is_traced_after_the_first_sample():
     assert "homotopy" in ways
 
 
+@pytest.mark.filterwarnings("ignore:.*infeasible")
+@pytest.mark.parametrize("curvature", [0.0, 0.02])
+def test_a_spike_and_a_sample_with_no_solution_leave_no_trace(curvature):
+    model, _, samples = horizons.dispatch(curvature)
+    [demand] = samples[0]
+    tracker = tvopt.Problem.from_cvxpy(model).tracker("exact")
+    for values, factor in zip(samples, [1, 1, 1e7, 1, -1, 1, 1, 1], strict=True):
+        values[demand][5] *= factor
+        tracker.step(0, values)
+        assert tracker.status == ("optimal" if factor > 0 else "infeasible")
+        if factor == 1:
+            assert_allclose(tracker.objective, horizons.solve(model, values), rtol=1e-7)
+
+
 def test_it_rests_while_it_costs_more_than_a_cold_solve():
     rng = np.random.default_rng(0)
     model, _, samples = horizons.dispatch(0.0)

@@ -182,7 +182,7 @@ def _choose(lu: Factors, rest: Remainder) -> tuple[int, int]:
             top, largest = signed(rest.active[j]), 0.0
             for p in range(top, top + length):
                 largest = max(largest, abs(lu.values[p]))
-            if not largest > settings.SINGULAR:
+            if not settings.SINGULAR < largest < np.inf:
                 return j, -1
             for p in range(top, top + length):
                 share = abs(lu.values[p]) / largest
