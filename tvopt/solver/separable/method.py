@@ -45,6 +45,7 @@ class _State(Record):
     least_damping: float
     size: float  # of z, scaled
     steps_left: int
+    round_steps: int  # so far
     rounds_left: int  # of those in which only λ still moves
     starts_round: bool
 
@@ -75,6 +76,7 @@ class _Iteration(NamedTuple):
     damping: Floats
     force_step: Floats  # Cd
     shift: Floats  # of z, by a new round
+    theta: Floats
 
 
 class Separable(CompiledWay):
@@ -119,7 +121,7 @@ class Separable(CompiledWay):
         [values] = workspace.vectors(len(entries.rows))
         C, response = Coupling._make([*system.layout, values]), Response(*np.zeros((8, count)))
         data = problem.scalars, problem.magnitudes, problem.squares, problem.rows
-        work = *np.zeros((2, height)), *np.zeros((2, count))
+        work = *np.zeros((2, height)), *np.zeros((3, count))
         run = _Iteration(self._state, _Search(), response, *data, C, *work)
         with workspace.block() as responding:
             self._trace_response(stage, response)
@@ -130,7 +132,7 @@ class Separable(CompiledWay):
         workspace.include(responding)
         with stage.repeat():
             stage.leave_if(_is_spent, run, workspace)
-            system.trace(stage, run.d, C, response.compliance, run.damping)
+            system.trace(stage, run.d, C, run.theta, run.damping)
             stage.leave_if(_has_converged, run, workspace.progress)
             with stage.repeat():
                 workspace.include(responding)
@@ -166,7 +168,7 @@ def _tether(run: _Iteration, j: int) -> float:
 def _begin(run: _Iteration) -> None:
     state, response = run.state, run.response
     state.tether, state.least_damping = settings.FIRST_TETHER, settings.LEAST_DAMPING
-    state.reach = 1.0
+    state.reach, state.round_steps = 1.0, 0
     state.steps_left, state.rounds_left = settings.MOST_SEPARABLE_STEPS, settings.LAST_ROUNDS
     for j in range(len(response.z)):
         response.tether[j] = _tether(run, j)
@@ -261,6 +263,11 @@ def _is_spent(run: _Iteration, meter: Meter) -> bool:
     if state.starts_round:
         _start_round(run)
         residual = _residual(run)
+    # A round that zigzags over the same kinks goes on counting a scalar that was lately free.
+    state.round_steps = 0 if state.starts_round else state.round_steps + 1
+    memory = settings.LINGERING * (state.round_steps > settings.EASY_ROUND)
+    for j in range(len(units)):
+        run.theta[j] = response.compliance[j] or memory * run.theta[j]
     for i in range(len(d)):
         own = abs(d[i]) / rows.units[i] + settings.SHARED_DAMPING * residual
         damping = max(own / state.reach, state.least_damping)
