@@ -37,7 +37,7 @@ def test_bisecting_a_lyapunov_inequality_finds_the_decay_rate(seed):
     while refuted - proven > 5e-4:
         rate.value = (proven + refuted) / 2
         model.solve(method="tvopt")
-        if abs(rate.value - true_rate) > 1e-2:
+        if abs(rate.value - true_rate) > 1e-4:
             assert model.status == ("optimal" if rate.value < true_rate else "infeasible")
         if model.status == "optimal":
             proven = rate.value

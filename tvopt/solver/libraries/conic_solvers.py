@@ -36,6 +36,7 @@ class _Result(NamedTuple):
     slack: Array
     z: Array
     claim: int | None  # INFEASIBLE or UNBOUNDED, for a certificate
+    has_stalled: bool = False
 
 
 class _ConicSolver(Library):
@@ -60,7 +61,10 @@ class _ConicSolver(Library):
         elif result.claim == INFEASIBLE:
             self._prove_infeasible(problem, result)
         else:
-            self._propose(*problem.point(result.w, result.z), NEAR)
+            if result.has_stalled:  # as it does on the way to a ray of low rank
+                self._prove_infeasible(problem, result)
+            if not self.workspace.progress.is_settled:
+                self._propose(*problem.point(result.w, result.z), NEAR)
 
     def _prove_infeasible(self, problem: ConicProblem, result: _Result) -> None:
         if conic_proofs.proves_infeasible(problem, result.z):
@@ -106,11 +110,9 @@ class Clarabel(_ConicSolver):
 
         self._count(solution.iterations, solution.iterations + 1)
         claims = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
-        claim = claims.get(str(solution.status).removeprefix("Almost"))
-        back = np.argsort(order)
-        return _Result(
-            np.array(solution.x), np.array(solution.s)[back], np.array(solution.z)[back], claim
-        )
+        status, back = str(solution.status).removeprefix("Almost"), np.argsort(order)
+        vectors = np.array(solution.x), np.array(solution.s)[back], np.array(solution.z)[back]
+        return _Result(*vectors, claims.get(status), status not in ("Solved", "MaxTime"))
 
 
 class SCS(_ConicSolver):
