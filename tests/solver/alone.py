@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import tvopt
+from tvopt.solver.descent import Descent
 from tvopt.solver.ladder import Ladder
 
 
@@ -19,10 +20,17 @@ def only(name, behind=False):
         ways = choose(ladder, *given)
         kept.append(next(way for way in ways if way.name == name))
         kept[-1].ladder = ladder
-        ladder._solve_again = lambda: None
         return ways[ways.index(kept[-1]) :] if behind else kept[-1:]
 
-    with mock.patch.object(Ladder, "_choose_ways", choose_one):
+    def descend_once(ladder):
+        descent = Descent(ladder)
+        descent._solve_again = lambda: None
+        return descent
+
+    with (
+        mock.patch.object(Ladder, "_choose_ways", choose_one),
+        mock.patch("tvopt.solver.solve.Descent", descend_once),
+    ):
         yield kept
 
 

@@ -24,7 +24,7 @@ def homotopy_first():
     choose = Ladder._choose_ways
 
     def put_first(ladder, *given):
-        ways, workspace = choose(ladder, *given), ladder._workspace
+        ways, workspace = choose(ladder, *given), ladder.workspace
         return ways if workspace.form.curved else [Homotopy(workspace, 1e8), *ways]
 
     with mock.patch.object(Ladder, "_choose_ways", put_first):
@@ -127,11 +127,9 @@ def test_a_deadline_stops_it_and_the_next_sample_goes_on():
     assert_allclose(tracker.objective, horizons.solve(model, samples[1]), rtol=1e-7)
 
 
-def test_under_a_deadline_nothing_is_traced_after_the_first_sample():
-    model, _, samples = horizons.dispatch(0.02, plants=60)
-    tracker = tvopt.Problem.from_cvxpy(model).tracker(
-        tvopt.Exact(deadline=10.0, shift={"power": 1})
-    )
+def test_nothing_is_traced_after_the_first_sample():
+    model, _, samples = horizons.dispatch(0.02, plants=30)
+    tracker = tvopt.Problem.from_cvxpy(model).tracker("exact")
     tracker.step(0, samples[0])
     ways = set()
     with mock.patch.object(Homotopy, "_trace_steps", side_effect=AssertionError):

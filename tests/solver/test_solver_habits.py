@@ -106,7 +106,7 @@ def test_a_deadline_that_passes_while_the_data_are_built_still_stops_a_library(w
     model, first, second = library_case(way)
     alone = Alone(way, model, deadline=100.0)
     cold = alone.step(first).iterations
-    alone.ladder._polishing = []
+    alone.ladder.polishing = []
     readings = iter([100.0])  # enough to start with, and nothing from then on
     monkeypatch.setattr(Workspace, "seconds_left", property(lambda _: next(readings, 0.0)))
     stats = alone.step(second)

@@ -168,7 +168,8 @@ def test_a_way_proves_infeasibility_and_goes_on(way, kind):
     case.assert_solved(alone)
 
 
-def test_the_simplex_method_starts_cold_where_the_last_basis_is_worse_than_none():
+def test_the_simplex_method_starts_cold_where_the_last_basis_is_worse_than_none(monkeypatch):
+    monkeypatch.setattr("tvopt.solver.ladder.Homotopy.beats_tableau", lambda *given: False)
     rng, x, level = np.random.default_rng(0), cp.Variable(15), cp.Variable()
     losses, excess = cp.Parameter((120, 15)), cp.Variable(120)
     rules = [excess >= losses @ x - level, excess >= 0, x >= 0, cp.sum(x) == 1]

@@ -1,1 +1,1 @@
-"""The exact solver. `solve.py` has its ladder of ways, and `verdict.py` what it promises."""
+"""The exact solver. `ladder.py` lists its ways, and `verdict.py` what it promises."""

@@ -1,11 +1,12 @@
 """The exact solver of the whole library: l ↦ argmin terms(x) + ½xᵀ(extra)x + lᵀx.
 
 A sample starts from the last solution, by the first way of `ladder.py`. As a rule `verdict.py`
-then verifies the point, and no Python runs. Otherwise the sample goes down the ladder.
+then verifies the point, and no Python runs. Otherwise `descent.py` tries the other ways.
 """
 
 import math
 from collections.abc import Callable
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from tvopt.oracles.solution import Solution
 from tvopt.packing import Array
 from tvopt.solver import settings
 from tvopt.solver.active_set.method import ActiveSet
+from tvopt.solver.descent import Descent
 from tvopt.solver.ladder import Ladder
 from tvopt.solver.libraries.library import Library
 from tvopt.solver.progress import (
@@ -112,7 +114,6 @@ class Solver:
         slope = form.slope + linear.scattered(np.arange(self.size), form.size)
         self.workspace = workspace = Workspace(form, slope, stage.rank, self.accuracy, self.verbose)
         workspace.iterate.x.array[:] = self.start
-        workspace.is_timed = deadline is not None
         self.ladder = Ladder(workspace, self._values, is_repeated)
         x, y = self._trace_sample(deadline or math.inf)
         stage.instructions += workspace.tilting.stage.instructions + workspace.stage.instructions
@@ -134,9 +135,9 @@ class Solver:
     def describe(self) -> list[tuple[str, str]]:
         """How the last trace solves a sample, for `explain`."""
         ways = self.ladder.ways
-        compiled = [way.description for way in ways if isinstance(way, CompiledWay)]
+        compiled = dict.fromkeys(way.description for way in ways if isinstance(way, CompiledWay))
         names = ", then ".join(way.name for way in ways if isinstance(way, Library))
-        lines = zip(("first", "if that fails", "then"), compiled, strict=False)
+        lines = zip(chain(["first", "if that fails"], repeat("then")), compiled, strict=False)
         return [*lines, ("slow path", f"calls {names}, directly on these matrices")]
 
     def _trace_sample(self, deadline: float) -> tuple[Vector, Vector]:
@@ -154,7 +155,7 @@ class Solver:
                 workspace.include(verdict.instructions)
                 stage.emit(settle_within, progress, self.accuracy)
         with stage.unless(is_settled, progress):
-            stage.emit(ladder.descend)
+            stage.emit(Descent(ladder).run)
             stage.emit(_restart, workspace.iterate.whole, verdict.best.whole, progress)
         if self.verbose:
             stage.emit(workspace.say_outcome)

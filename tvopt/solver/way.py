@@ -45,7 +45,6 @@ class Workspace:
         form: The sample, with its cones balanced and with all of its linear cost as `slope`.
         unstored_slope: The same slope, in a form that fixed maps can still merge with.
         fitted_at: The sample whose data the scaling was last fitted to.
-        is_timed: Whether the samples after the first will have a deadline.
         iterate: Where a way starts from, and where it leaves what it finds.
         stage: Where the ways are traced, each into a `block` of its own.
     """
@@ -66,7 +65,6 @@ class Workspace:
         self.log = np.zeros((settings.LOG_ROWS * verbose, 3))
         self.clock = Clock()
         self.fitted_at = 0
-        self.is_timed = False
 
     def vectors(self, *sizes: int) -> list[Vector]:
         return [Vector.variable(np.zeros(size), self.stage) for size in sizes]

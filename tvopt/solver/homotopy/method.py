@@ -112,7 +112,7 @@ class Homotopy(CompiledWay):
 
 
 class SecondHomotopy(Homotopy):
-    """Behind Newton's steps, it goes back to where they began. It is traced once they have failed.
+    """Behind Newton's steps, it goes back to where they began.
 
     Attributes:
         preparation: Keeps the sample's start.
@@ -129,17 +129,10 @@ class SecondHomotopy(Homotopy):
         progress = self.workspace.progress
         return self.rest.last_tried == progress.samples and not progress.is_settled
 
-    def link(self) -> None:
-        """Only under a deadline, which would leave no time to do it later."""
-        if self.workspace.is_timed:
-            super().link()
-
     def run(self) -> None:
         workspace = self.workspace
         if workspace.fitted_at == workspace.progress.samples or not self._start.y.array.any():
             return
-        if not self._steps:
-            super().link()
         if not self.rest.samples:
             workspace.iterate.whole.array[:] = self._start.whole.array
         super().run()
