@@ -153,7 +153,7 @@ def test_units_do_not_matter(name, unit):
         assert_allclose(points[1] / unit, points[0], atol=1e-9)
 
 
-@pytest.mark.parametrize("dust", [1e-10, 1e-7])
+@pytest.mark.parametrize("dust", [1e-14, 1e-10, 1e-7])
 @pytest.mark.parametrize("name", ["kinks_and_budgets", "powers_of_differences"])
 def test_kinks_may_lie_side_by_side(name, dust):
     market = Market(name)
@@ -162,25 +162,6 @@ def test_kinks_may_lie_side_by_side(name, dust):
         values[market.held] += dust * market.rng.lognormal(0, 2, SIZE)
         assert market.alone.step(values).iterations <= 70
         market.assert_solved()
-
-
-@pytest.mark.parametrize("dust", [1e-14, 1e-12])
-@pytest.mark.parametrize("name", ["kinks_and_budgets", "powers_of_differences"])
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_kinks_within_its_rounding_need_no_library(name, dust):
-    """About one sample in twenty is then finished by Newton's steps."""
-    market, ways = Market(name), []
-    tracker = tvopt.Problem.from_cvxpy(market.model).tracker("exact")
-    for k in range(40):
-        values = market.jump()
-        values[market.held] += dust * market.rng.lognormal(0, 2, SIZE)
-        tracker.step(k, values)
-        assert tracker.status == "optimal"
-        ways.append(tracker.stats.way)
-    assert set(ways) <= {"separable", "Newton", "multipliers"} and ways.count("separable") >= 32
-    for parameter, value in values.items():
-        parameter.value = value
-    assert tracker.objective == pytest.approx(market.model.solve(cp.CLARABEL), rel=1e-6)
 
 
 def test_a_pickled_tracker_goes_on_with_the_same_bits():

@@ -10,6 +10,7 @@ from tvopt.solver.certificates import contradicts_limits, limits_cross
 from tvopt.solver.homotopy.method import Homotopy, SecondHomotopy
 from tvopt.solver.ladder import Ladder
 from tvopt.solver.progress import NEAR, NOTHING, RAY, VERTEX
+from tvopt.solver.separable.method import Separable
 from tvopt.solver.way import CompiledWay, Way
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, WAYS
 
@@ -44,8 +45,8 @@ class Descent:
         progress, names = self._workspace.progress, [way.name for way in self._compiled]
         if progress.slow_path:
             return self._compiled
-        if WAYS[progress.present_way] == Homotopy.name:
-            return self._compiled[: names.index(Homotopy.name)]
+        if (last := WAYS[progress.present_way]) in (Homotopy.name, Separable.name):
+            return self._compiled[: names.index(last)]
         return [way for way in self._compiled if way.has_given_up]
 
     def _try_all(self) -> None:

@@ -64,19 +64,20 @@ class Ladder:
     def _for_cones(self, step: NewtonStep, newton: FullSteps) -> list[Way]:
         """And for smooth terms."""
         workspace, form = self.workspace, self.workspace.form
-        first = self._separable(step)
+        first = self._separable(step.work / settings.SEPARABLE_GAIN)
+        second = [] if first else self._separable(step.work * settings.SEPARABLE_GAIN)
         if orders(form).max(initial=0) >= settings.LEAST_ORDER:
             first.append(Splitting(workspace, self.verdict, _cold_work(step) / 2))
         later: list[Way] = [Multipliers(workspace, step, newton, settings.MOST_STEPS)]
         if tails(form).any():
             early, late = (Recession(workspace, self.polishing[0], each) for each in (True, False))
             later = [early, *later, late]
-        return [*first, newton, *later, Clarabel(workspace)]
+        return [*first, newton, *second, *later, Clarabel(workspace)]
 
     def _for_linear_costs(self, step: NewtonStep, is_kept: bool) -> list[Way]:
         workspace = self.workspace
         highs, piqp, clarabel = Highs(workspace), Piqp(workspace), Clarabel(workspace)
-        first = [] if is_kept else self._separable(step)
+        first = [] if is_kept else self._separable(step.work / settings.SEPARABLE_GAIN)
         simplex = Simplex(workspace, 2 * _cold_work(step))
         if not Homotopy.beats_tableau(workspace.form, simplex.work(is_kept)):
             return [*first, simplex, highs, piqp, clarabel]
@@ -92,7 +93,7 @@ class Ladder:
         multipliers = Multipliers(workspace, step, newton, most_steps)
         last = [multipliers, Piqp(workspace), Clarabel(workspace)]
         active_set = ActiveSet.where_it_pays(workspace, values, step.system.work, is_repeated)
-        if not active_set and (separable := self._separable(step)):
+        if not active_set and (separable := self._separable(step.work / settings.SEPARABLE_GAIN)):
             return [*separable, newton, *last]
         first = [active_set] if active_set else []
         if not is_repeated or form.size + form.height < settings.LARGE:
@@ -101,8 +102,8 @@ class Ladder:
         self.preparation = homotopy.preparation
         return [*first, newton, homotopy, *last]
 
-    def _separable(self, step: NewtonStep) -> list[Way]:
-        way = Separable.where_it_pays(self.workspace, step.work)
+    def _separable(self, most_work: float) -> list[Way]:
+        way = Separable.where_it_pays(self.workspace, self.verdict, most_work)
         return [way] if way else []
 
     def _crossover(self, homotopy: Homotopy) -> Program:

@@ -153,7 +153,7 @@ DENSE_SPEED = 6.0  # of a multiplication, beside one in a sparse factorization
 
 WIDE = 16  # scalars in a coupling row; narrower ones are what Newton's sparse factors are good at
 COUPLED = 0.25  # the share of the scalars that wide rows must couple
-SEPARABLE_GAIN = 2.0  # in the work of a step, since it takes more than Newton's from a good guess
+SEPARABLE_GAIN = 2.0  # in a step's work, to go before Newton's; within that ratio it goes after
 BLAS_SPEED = 16.0  # of a multiplication in a blocked product, beside one in a sparse factorization
 FIRST_TETHER = 0.1  # a looser one makes the first round as hard as the whole problem
 LOOSENING = 0.2  # each round; less makes the rounds harder than it saves of them
@@ -163,6 +163,7 @@ LINGERING = 0.3  # the share of its last compliance that a scalar then keeps whe
 INEXACT = 0.03  # the residual that ends a round, beside how far the round has moved z
 LAST_STEP = 1e-8  # beside the point; Newton's method leaves its square
 LAST_ROUNDS = 10  # in which only multipliers move, since degenerate ones may never come to rest
+RESTARTS = 4  # from a point that has failed the verdict; each takes only those last rounds
 LEAST_DAMPING = 1e-6  # a residual that is rounding then gives less than the last step
 SHARED_DAMPING = 1e-2  # of the largest residual; the rest of a row's damping is its own residual
 LEVEL = 0.2  # the slope that ends a search, beside the first; a step to a double root leaves 1/4

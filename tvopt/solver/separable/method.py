@@ -23,7 +23,15 @@ from tvopt.jit.kernel import Floats, kernel, routine
 from tvopt.jit.record import Record
 from tvopt.linalg.ldl import ABSENT
 from tvopt.solver import settings
-from tvopt.solver.progress import VERTEX, Meter, Progress, count_iteration, has_found, is_late
+from tvopt.solver.progress import (
+    NOTHING,
+    VERTEX,
+    Meter,
+    Progress,
+    count_iteration,
+    has_found,
+    is_late,
+)
 from tvopt.solver.separable.dual import Dual
 from tvopt.solver.separable.primal import Primal
 from tvopt.solver.separable.problem import Rows, SeparableProblem
@@ -36,6 +44,7 @@ from tvopt.solver.separable.scalars import (
     trace_smooth,
 )
 from tvopt.solver.separable.system import Coupling, Plan, System, add_transposed, multiply
+from tvopt.solver.verdict import Verdict, settle_within
 from tvopt.solver.way import CompiledWay, Workspace
 
 
@@ -45,6 +54,7 @@ class _State(Record):
     least_damping: float
     size: float  # of z, scaled
     steps_left: int
+    restarts_left: int
     round_steps: int  # so far
     rounds_left: int  # of those in which only λ still moves
     starts_round: bool
@@ -76,15 +86,17 @@ class _Iteration(NamedTuple):
     damping: Floats
     force_step: Floats  # Cd
     shift: Floats  # of z, by a new round
-    theta: Floats
+    theta: Floats  # Θ
 
 
 class Separable(CompiledWay):
     name = "separable"
 
-    def __init__(self, workspace: Workspace, problem: SeparableProblem, plan: Plan) -> None:
+    def __init__(
+        self, workspace: Workspace, verdict: Verdict, problem: SeparableProblem, plan: Plan
+    ) -> None:
         super().__init__(workspace)
-        self._problem, self._plan = problem, plan
+        self._verdict, self._problem, self._plan = verdict, problem, plan
         self._state = _State()
         side = "the dual problem's " if isinstance(problem, Dual) else ""
         self.description = (
@@ -93,9 +105,11 @@ class Separable(CompiledWay):
         )
 
     @classmethod
-    def where_it_pays(cls, workspace: Workspace, newton_work: float) -> "Separable | None":
-        """Where wide rows couple many scalars, and its steps are much cheaper than Newton's."""
-        best, most_work = None, newton_work / settings.SEPARABLE_GAIN
+    def where_it_pays(
+        cls, workspace: Workspace, verdict: Verdict, most_work: float
+    ) -> "Separable | None":
+        """Where wide rows couple many scalars, and a step takes less than `most_work`."""
+        best = None
         for kind in (Primal, Dual):
             if not kind.suits(workspace.form):
                 continue
@@ -106,7 +120,7 @@ class Separable(CompiledWay):
             if coupled > settings.COUPLED * count and (
                 plan := Plan.cheapest(scalars, rows, height, most_work)
             ):
-                best, most_work = cls(workspace, problem, plan), plan.work
+                best, most_work = cls(workspace, verdict, problem, plan), plan.work
         return best
 
     @property
@@ -114,7 +128,7 @@ class Separable(CompiledWay):
         return self._state.steps_left < 0
 
     def trace(self, stage: Stage) -> None:
-        workspace, problem = self.workspace, self._problem
+        workspace, problem, progress = self.workspace, self._problem, self.workspace.progress
         problem.lay_out(self._plan.position)
         (count, height), entries = problem.shape, problem.C
         system = System(self._plan, entries.rows, entries.columns, count)
@@ -127,18 +141,23 @@ class Separable(CompiledWay):
             self._trace_response(stage, response)
 
         assign(values, entries.values, stage)
-        problem.trace_reading(stage, C, response)
-        stage.emit(_begin, run)
-        workspace.include(responding)
+        stage.emit(_begin_sample, self._state)
         with stage.repeat():
-            stage.leave_if(_is_spent, run, workspace)
-            system.trace(stage, run.d, C, run.theta, run.damping)
-            stage.leave_if(_has_converged, run, workspace.progress)
+            problem.trace_reading(stage, C, response)
+            stage.emit(_begin, run)
+            workspace.include(responding)
             with stage.repeat():
-                workspace.include(responding)
-                stage.leave_if(_ends_search, run)
-        with stage.when(has_found, VERTEX, workspace.progress):
-            problem.trace_writing(stage, response)
+                stage.leave_if(_is_spent, run, workspace)
+                system.trace(stage, run.d, C, run.theta, run.damping)
+                stage.leave_if(_has_converged, run, progress)
+                with stage.repeat():
+                    workspace.include(responding)
+                    stage.leave_if(_ends_search, run)
+            with stage.when(has_found, VERTEX, progress):
+                problem.trace_writing(stage, response)
+                workspace.include(self._verdict.instructions)
+                stage.emit(settle_within, progress, workspace.accuracy)
+            stage.leave_if(_is_over, self._state, progress)
 
     def _trace_response(self, stage: Stage, response: Response) -> None:
         problem = self._problem
@@ -165,11 +184,24 @@ def _tether(run: _Iteration, j: int) -> float:
 
 
 @kernel
+def _begin_sample(state: _State) -> None:
+    state.steps_left, state.restarts_left = settings.MOST_SEPARABLE_STEPS, settings.RESTARTS
+
+
+@kernel
+def _is_over(state: _State, progress: Progress) -> bool:
+    """Otherwise it starts again from its own point, which the verdict has refused."""
+    has_point, progress.finding = progress.finding == VERTEX, NOTHING
+    state.restarts_left -= 1
+    return progress.is_settled or progress.is_late or not has_point or state.restarts_left < 0
+
+
+@kernel
 def _begin(run: _Iteration) -> None:
     state, response = run.state, run.response
     state.tether, state.least_damping = settings.FIRST_TETHER, settings.LEAST_DAMPING
     state.reach, state.round_steps = 1.0, 0
-    state.steps_left, state.rounds_left = settings.MOST_SEPARABLE_STEPS, settings.LAST_ROUNDS
+    state.rounds_left = settings.LAST_ROUNDS
     for j in range(len(response.z)):
         response.tether[j] = _tether(run, j)
     multiply(response.force, run.C, run.rows.multipliers)
