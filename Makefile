@@ -6,8 +6,10 @@ TIMING := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD)
 BENCH := $(TIMING) $(BIN)/python -m
 PROGRAMS_VENV ?= .venv-programs
 DOCS_VENV ?= .venv-docs
+TORCH_VENV ?= .venv-torch
+TORCH ?= torch==2.13.0
 
-.PHONY: test test-oldest test-released lint docs demo bench programs
+.PHONY: test test-oldest test-released test-torch lint docs demo bench programs
 
 test: .venv/installed
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
@@ -17,6 +19,9 @@ test-oldest: .venv-oldest/installed
 
 test-released: .venv/installed
 	$(ONE_THREAD) $(BIN)/python tests/released
+
+test-torch: $(TORCH_VENV)/installed
+	$(ONE_THREAD) $(TORCH_VENV)/bin/pytest -q tests/test_torch.py tests/test_docs.py -k "torch or batches"
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -36,6 +41,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks.exact
 	$(BENCH) benchmarks.unchanged_loop
 	$(BENCH) benchmarks.large
+	$(BENCH) benchmarks.batch
 	$(BENCH) benchmarks.tuning
 	$(BENCH) benchmarks.running
 	$(BENCH) benchmarks.size
@@ -57,6 +63,13 @@ programs: $(PROGRAMS_VENV)/installed
 $(DOCS_VENV)/installed: docs/site/requirements.txt
 	$(PYTHON) -m venv $(DOCS_VENV)
 	$(DOCS_VENV)/bin/pip install --quiet --requirement $<
+	touch $@
+
+# PyTorch goes first and alone, so that TORCH can name a build for the CPU, and its index.
+$(TORCH_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(TORCH_VENV)
+	$(TORCH_VENV)/bin/pip install --quiet $(TORCH)
+	$(TORCH_VENV)/bin/pip install --quiet --editable ".[torch]" hypothesis pytest
 	touch $@
 
 # skfolio asks for cvxpy-base, which would overwrite cvxpy's files.

@@ -1,3 +1,4 @@
+import importlib.util
 import inspect
 import re
 import tomllib
@@ -29,6 +30,8 @@ def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(python_blocks(page), 1):
+        if "import torch" in block and not importlib.util.find_spec("torch"):
+            continue  # `make test-torch` runs it
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
 
 

@@ -1,6 +1,10 @@
 """Track convex problems that change over time, one cheap step a sample."""
 
+import importlib
+from types import ModuleType
+
 from tvopt import theory
+from tvopt.batch.batch import Batch
 from tvopt.conflicts.conflict import Conflict
 from tvopt.errors import (
     DivergenceError,
@@ -37,6 +41,7 @@ __all__ = [
     "ADMM",
     "METHOD",
     "Ball",
+    "Batch",
     "Box",
     "Conflict",
     "Custom",
@@ -71,3 +76,10 @@ __all__ = [
     "sweep",
     "theory",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`tvopt.torch` needs an extra, and takes seconds to import."""
+    if name != "torch":
+        raise AttributeError(f"module 'tvopt' has no attribute {name!r}")
+    return importlib.import_module("tvopt.torch")

@@ -2,12 +2,16 @@
 
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from cvxpy.error import SolverError
 
 _LIBRARIES = {"tvopt", "cvxpy", "contextlib", "functools"}
 _given_once: set[tuple[str, int, str]] = set()
+_sink: ContextVar[Callable[[str, type[Warning]], None]] = ContextVar("sink")
 
 
 class Error(SolverError):
@@ -48,6 +52,9 @@ def warn(message: str, category: type[Warning] = TrackingWarning, *, once: bool 
 
     With `once`, that line gets the message once, also if a library keeps resetting the filters.
     """
+    if (sink := _sink.get(None)) is not None:
+        sink(message, category)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
@@ -56,3 +63,13 @@ def warn(message: str, category: type[Warning] = TrackingWarning, *, once: bool 
         warnings.warn(message, category, stacklevel=level)
     if once:
         _given_once.add(occasion)
+
+
+@contextmanager
+def diverted_warnings(sink: Callable[[str, type[Warning]], None]) -> Iterator[None]:
+    """Hands this thread's calls of `warn` to `sink`. Python's own filters serve all threads."""
+    token = _sink.set(sink)
+    try:
+        yield
+    finally:
+        _sink.reset(token)

@@ -6,6 +6,7 @@ from typing import Any
 _EXTRAS = {
     "matplotlib": ("Plots need matplotlib", "plot", "matplotlib"),
     "distributed": ("`client=` needs Dask", "dask", '"dask[distributed]"'),
+    "torch": ("`tvopt.torch` needs PyTorch", "torch", "torch"),
 }
 
 

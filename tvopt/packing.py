@@ -103,6 +103,13 @@ class Field:
         return values[0] if len(values) == 1 else values
 
 
+def fixed(array: Array) -> Array:
+    """A read-only view, with the promise that no kernel writes to it. A batch keeps one for all."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def repeated(number: float, count: int) -> Array:
     """A vector for reading. If it is long, the number is stored once."""
     return np.broadcast_to(number, count) if count > _LONG else np.array(number).repeat(count)

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from tvopt.batch.batch import Batch
 from tvopt.compiler.build import compile_model
 from tvopt.compiler.changes import BoundsRecord
 from tvopt.compiler.checks import check_model
@@ -90,6 +91,21 @@ class Problem:
         solution of the first sample.
         """
         return Tracker(driver_for(self._source, self._inputs(), method, start))
+
+    def batch(
+        self,
+        size: int,
+        method: MethodOptions | str = "exact",
+        *,
+        start: Any = None,
+        threads: int | None = None,
+    ) -> Batch:
+        """`size` trackers that share one compilation, and step together on `threads` threads.
+
+        `start` is as for `tracker`, and a value in it may have a row for each member. By default
+        there is a thread for each core.
+        """
+        return Batch(driver_for(self._source, self._inputs(), method, None), size, start, threads)
 
     def track(
         self,

@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 TOP_PAGES = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"}
 # Objects that tvopt returns. Their constructors are private.
-RETURNED = {"Certificate", "Conflict", "Constants", "Guarantee", "Run", "Study", "Tracker"}
+RETURNED = {"Batch", "Certificate", "Conflict", "Constants", "Guarantee", "Run", "Study", "Tracker"}
 LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+(?=[)#])")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 WORKER = "assets/javascripts/worker-from-text.js"
@@ -116,7 +116,7 @@ def reference():
         "# Classes and functions",
         "See also [the names by task](api.md), and [the methods' options](methods.md#options).",
     ]
-    for module in (package, package["theory"]):
+    for module in (package, package["theory"], package["torch"]):
         for name in sorted(map(str, module.exports), key=str.lower):
             if not module[name].is_module:
                 options = "\n    options: {merge_init_into_class: false}" * (name in RETURNED)

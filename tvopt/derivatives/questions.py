@@ -99,6 +99,10 @@ class Derivatives:
         """A parameter's gradient. Leading axes are kept."""
         return self._symmetric(field, field.read(flat))
 
+    def unpack(self, field: Field, own: Array) -> Array:
+        """The same, from that parameter's numbers alone."""
+        return self._symmetric(field, field.parts[0].unpack(own))
+
     def forward(self, optimum: Optimum, change: Array) -> tuple[Array, str | None]:
         sensitivity = self._at(optimum)
         moved, doubt = sensitivity.forward(change)

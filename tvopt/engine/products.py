@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from tvopt.engine import arithmetic
-from tvopt.engine.program import View
+from tvopt.engine.program import Product, Scratch, View
 from tvopt.engine.tape import Stage
 from tvopt.jit.kernel import indices
 from tvopt.linalg import panels
 from tvopt.linalg.lanes import LANES
 from tvopt.linalg.maps import Map
-from tvopt.packing import Array
+from tvopt.packing import Array, fixed
 
 _LARGEST_PANELS = 40_000  # entries
 _SHORTEST_BANDS = 12  # entries, on average
@@ -35,7 +35,7 @@ def add_products(stage: Stage, total: View, products: Sequence[tuple[Map, View, 
     for first in range(0, len(scalings), 2):
         pair = scalings[first : first + 2]
         kept = 1 if all((factors == factors[0]).all() for factors, _ in pair) else None
-        operands = [each for a, x in pair for each in (View.holding(a[:kept]), x)]
+        operands = [each for a, x in pair for each in (View.constant(a[:kept]), x)]
         action = arithmetic.add_two_scaled if len(pair) == 2 else arithmetic.add_scaled
         out = _blank(total)
         stage.emit(action, out, total, *operands)
@@ -48,16 +48,16 @@ def _add_product(stage: Stage, out: View, base: View, linear: Map, x: View, fini
     if finite and linear.is_dense and height * width > _LARGEST_PANELS:
         stage.emit(arithmetic.add_dense, out, base, *_dense_operands(linear, x))
     elif finite and linear.is_dense:
-        sums = View.holding(np.zeros(height + -height % LANES))
+        sums = View.holding(np.zeros(height + -height % LANES), Scratch)
         stage.emit(
-            panels.add_panels, out, base, View.holding(panels.as_panels(linear.entries)), x, sums
+            panels.add_panels, out, base, View.constant(panels.as_panels(linear.entries)), x, sums
         )
     else:
         rows, columns, values = linear.triplets()
         if bands := _as_bands(rows, columns, values):
             stage.emit(arithmetic.add_bands, out, base, *bands, x)
         else:
-            add_sparse(stage, out, base, rows, columns, View.holding(values), x)
+            add_sparse(stage, out, base, rows, columns, View.constant(values), x)
 
 
 def add_sparse(
@@ -72,11 +72,11 @@ def add_sparse(
     else:
         action = arithmetic.add_sparse
         layout = np.searchsorted(rows, np.arange(height + 1))
-    stage.emit(action, out, base, indices(layout), indices(columns), values, x)
+    stage.emit(action, out, base, fixed(indices(layout)), fixed(indices(columns)), values, x)
 
 
 def _blank(like: View) -> View:
-    return View.holding(np.zeros(like.shape))
+    return View.holding(np.zeros(like.shape), Product)
 
 
 def _as_diagonal(linear: Map, source: View, finite: bool) -> tuple[Array, View] | None:
@@ -102,7 +102,8 @@ def _as_bands(
     if len(rows) < _SHORTEST_BANDS * len(firsts):
         return None
     layout = rows[firsts], columns[firsts], np.r_[firsts, len(rows)]
-    return indices(layout[0]), indices(layout[1]), indices(layout[2]), View.holding(values[order])
+    tops, lefts, starts = (fixed(indices(each)) for each in layout)
+    return tops, lefts, starts, View.constant(values[order])
 
 
 def _dense_operands(linear: Map, source: View) -> tuple[View, View, int]:
@@ -110,5 +111,5 @@ def _dense_operands(linear: Map, source: View) -> tuple[View, View, int]:
     transposed = not linear.entries.flags.c_contiguous
     owner = linear.T if transposed else linear
     if owner not in _placed:
-        _placed[owner] = View.holding(owner.entries)
+        _placed[owner] = View.constant(owner.entries)
     return _placed[owner], source, int(transposed)

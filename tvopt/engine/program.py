@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from tvopt.jit.caching import compile_entry
 from tvopt.jit.kernel import Kernel
 from tvopt.jit.record import Record
-from tvopt.packing import Array
+from tvopt.packing import Array, fixed
 
 Action = Kernel | Callable[..., None]
 
@@ -38,7 +38,15 @@ class Memory:
         self.array[:] = values.ravel()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Memory, (self.array,)
+        return type(self), (self.array,)
+
+
+class Scratch(Memory):
+    """Memory that no sample reads before it has written it. A batch keeps one for each thread."""
+
+
+class Product(Memory):
+    """What one instruction computes, as its first operand. It is scratch unless that is skipped."""
 
 
 class View:
@@ -50,8 +58,15 @@ class View:
         self.array = memory.array[start : start + count].reshape(shape)
 
     @classmethod
-    def holding(cls, values: Array) -> "View":
-        return cls(Memory(values), 0, values.shape)
+    def holding(cls, values: Array, kind: type[Memory] = Memory) -> "View":
+        return cls(kind(values), 0, values.shape)
+
+    @classmethod
+    def constant(cls, values: Array) -> "View":
+        """Numbers that nothing will write to."""
+        memory = Memory(values)
+        memory.array = fixed(memory.array)
+        return cls(memory, 0, values.shape)
 
     @classmethod
     def field(cls, record: Record, name: str) -> "View":
@@ -74,6 +89,14 @@ class Instruction:
 
     def execute(self) -> int:
         return self.action(*self._arrays) or 0
+
+    @property
+    def longest_jump(self) -> int:
+        """The most instructions that it can skip. A kernel is given its jumps last."""
+        if not isinstance(self.action, Kernel) or not self.action.__annotations__["return"]:
+            return 0
+        count = 2 if self.action.__annotations__["return"] is bool else 1
+        return max(0, *self.operands[-count:])
 
     @cached_property
     def link(self) -> tuple[int, int]:
@@ -126,6 +149,10 @@ class Program:
         except BaseException:
             self._code[_POSITION] = 0
             raise
+
+    def run_from(self, position: int) -> None:
+        self._code[_POSITION] = position
+        self.run()
 
     def _resume_timed(self) -> int:
         began = time.perf_counter()

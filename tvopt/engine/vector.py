@@ -14,11 +14,11 @@ import numpy as np
 
 from tvopt.engine import arithmetic
 from tvopt.engine.products import add_products
-from tvopt.engine.program import Action, Instruction, View
+from tvopt.engine.program import Action, Instruction, Scratch, View
 from tvopt.engine.tape import Stage, Traced
 from tvopt.jit.kernel import Kernel, indices
 from tvopt.linalg.maps import Map
-from tvopt.packing import Array, compact
+from tvopt.packing import Array, compact, fixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,11 @@ class Vector(Traced):
         """Storage that the program, or Python between two runs of it, may overwrite."""
         return cls.of(Cell(View.holding(np.asarray(values, dtype=float)), stage))
 
+    @classmethod
+    def scratch(cls, size: int, stage: Stage) -> "Vector":
+        """A variable that no sample reads before it has written it."""
+        return cls.of(Cell(View.holding(np.zeros(size), Scratch), stage))
+
     def __len__(self) -> int:
         return len(self.offset)
 
@@ -79,7 +84,7 @@ class Vector(Traced):
     @property
     def view(self) -> View:
         """The numbers in memory. Asking writes the instructions that put them there."""
-        return self._cell().view if self.maps else View.holding(self.offset)
+        return self._cell().view if self.maps else View.constant(self.offset)
 
     @property
     def array(self) -> Array:
@@ -157,7 +162,7 @@ class Vector(Traced):
         """`(self * self).scattered(index, size)`, with no map as long as this vector."""
         if not len(self):
             return Vector.zeros(size)
-        return apply(arithmetic.scatter_squares, Out(size), self, indices(index))
+        return apply(arithmetic.scatter_squares, Out(size), self, fixed(indices(index)))
 
     def repeated(self, size: int) -> "Vector":
         """This vector, or `size` copies of its only entry."""
@@ -209,7 +214,7 @@ class Vector(Traced):
         return cell if len(self) == linear.shape[1] else cell.part(start, len(self))
 
     def _new_cell(self) -> Cell:
-        total = View.holding(self.offset)
+        total = View.constant(self.offset)
         for stage in sorted({cell.stage for cell in self.maps}, key=_rank):
             products = [
                 (linear, cell.view, cell.finite)

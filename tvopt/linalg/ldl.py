@@ -8,7 +8,7 @@ import qdldl
 import scipy.sparse as sp
 
 from tvopt.jit.kernel import Floats, Indices, indices, kernel
-from tvopt.packing import Array
+from tvopt.packing import Array, fixed
 
 ABSENT = 1e200  # a diagonal entry of this size takes its row and column out of the system
 
@@ -23,8 +23,8 @@ class Elimination:
         L, _, order = qdldl.Solver(sp.csc_matrix(dominant), upper=True).factors()
         L.sort_indices()
         self.size, self.count = size, len(L.indices)
-        self.position = indices(np.argsort(order))
-        self.starts, self.rows = indices(L.indptr), indices(L.indices)
+        self.position = fixed(indices(np.argsort(order)))
+        self.starts, self.rows = fixed(indices(L.indptr)), fixed(indices(L.indices))
         self._heights = np.diff(L.indptr).astype(int)
         self._columns = np.repeat(np.arange(size), self._heights)
 
@@ -44,7 +44,7 @@ class Elimination:
         """L row by row: where rows start, and each entry's place and column."""
         places = np.argsort(self.rows, kind="stable")
         starts = self.rows[places].searchsorted(np.arange(self.size + 1))
-        return indices(starts), indices(places), indices(self._columns[places])
+        return fixed(indices(starts)), fixed(indices(places)), fixed(indices(self._columns[places]))
 
 
 @kernel

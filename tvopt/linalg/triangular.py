@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from tvopt.jit.kernel import Floats, Indices, indices, kernel
-from tvopt.packing import Array
+from tvopt.packing import Array, fixed
 
 _PIVOT_THRESHOLD = 0.01
 _EXACT = 1e-11  # relative residual
@@ -35,7 +35,7 @@ def pivoted_factors(matrix: Any, position: Array, most: float) -> list[Array] | 
     for places, triangle in ((lu.perm_r, L), (lu.perm_c, U)):
         factors += [*map(indices, (places[position], triangle.indptr, triangle.indices))]
         factors.append(triangle.data)
-    return factors
+    return list(map(fixed, factors))
 
 
 @kernel

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from tvopt.engine.vector import Vector, number
 from tvopt.packing import Array
 
@@ -28,6 +30,10 @@ class Tuning:
     def for_bounds(self) -> "Tuning":
         """The tuning whose rate turns the length of a step into a bound."""
         return self
+
+    def equals(self, other: "Tuning") -> bool:
+        mine, theirs = vars(self), vars(other)
+        return type(self) is type(other) and all(np.array_equal(mine[k], theirs[k]) for k in mine)
 
 
 class Steps:

@@ -44,6 +44,8 @@ class Values:
     The slots that `moving` marks are read at each sample. The others keep their `theta`.
     """
 
+    tuning_moves = False  # whether one program is to serve several tunings, if it can
+
     def __init__(
         self, model: Model, theta: Array, moving: Array | None = None, warn_once: Any = ignore
     ) -> None:

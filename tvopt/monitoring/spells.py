@@ -57,9 +57,13 @@ class Spells:
         return int(self._stats.status) in _ADVICE
 
     @property
+    def may_come(self) -> bool:
+        return bool(self._terms)
+
+    @property
     def are_cheap_to_check(self) -> bool:
         """Whether the model can have spells, and is small."""
-        return bool(self._terms) and self._stats.is_small
+        return self.may_come and self._stats.is_small
 
     def suspect(self, symptom: str) -> None:
         """Asks for a check, after a step has met an empty set or a system with no solution."""

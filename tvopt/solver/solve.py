@@ -44,6 +44,8 @@ from tvopt.solver.verdict import settle_within
 from tvopt.solver.way import CompiledWay, Workspace
 from tvopt.status import INACCURATE, INFEASIBLE, STATUSES, WAYS
 
+WITH_OWN_START = WAYS.index(ActiveSet.name), WAYS.index(Simplex.name)
+
 
 class Unsolved(Halt):
     """`status` is "infeasible", "unbounded" or "unsolved"."""
@@ -130,7 +132,7 @@ class Solver:
     @property
     def uses_start(self) -> bool:
         """Whether the last sample's way starts from `point`, and not from tables of its own."""
-        return WAYS[int(self.workspace.progress.way)] not in (ActiveSet.name, Simplex.name)
+        return self.workspace.progress.way not in WITH_OWN_START
 
     def describe(self) -> list[tuple[str, str]]:
         """How the last trace solves a sample, for `explain`."""

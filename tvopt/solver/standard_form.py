@@ -21,7 +21,7 @@ from tvopt.model.terms import Term, Terms
 from tvopt.model.values import Values
 from tvopt.oracles.intervals import Intervals, report, report_normal
 from tvopt.oracles.smooth import Hessian, Smooth, is_quadratic
-from tvopt.packing import Array
+from tvopt.packing import Array, fixed
 from tvopt.solver.settings import ROUNDING
 
 _KINKS = fn.ABS, fn.HINGE
@@ -190,7 +190,7 @@ class StandardForm:
             self.curved.append(Curved(term, rows, weight, data, tail))
             starts.append(top + term.starts[:-1])
             top = rows.stop
-        self.starts = indices(np.concatenate([*starts, [top]]))
+        self.starts = fixed(indices(np.concatenate([*starts, [top]])))
         self.groups = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts.astype(int)))
 
 
@@ -257,7 +257,8 @@ def _pins(rows: Affine, count: int) -> Pins:
     linear = rows.linear
     is_alone = np.bincount(linear.rows, minlength=rows.size)[linear.rows] == 1
     kept = is_alone & (linear.slots == ONE) & (linear.rows < count)
-    return Pins(indices(linear.rows[kept]), indices(linear.columns[kept]), 1 / linear.values[kept])
+    places = indices(linear.rows[kept]), indices(linear.columns[kept])
+    return Pins._make(map(fixed, (*places, 1 / linear.values[kept])))
 
 
 def _stored(hessian: Hessian) -> Hessian:

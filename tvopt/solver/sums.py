@@ -10,7 +10,7 @@ from tvopt.engine.matrix import Matrix
 from tvopt.engine.vector import Vector
 from tvopt.functions.arithmetic import fill
 from tvopt.jit.kernel import Floats, Grid, Indices, indices, kernel, routine
-from tvopt.packing import Array
+from tvopt.packing import Array, fixed
 from tvopt.solver.scaling import Units
 from tvopt.solver.settings import VECTORIZED
 from tvopt.solver.standard_form import Breakpoints, Pins, StandardForm
@@ -65,7 +65,7 @@ def data_of(form: StandardForm) -> SimpleNamespace:
         q=form.slope,
         A=_by_rows(form.A, np.delete(np.arange(form.height), form.pins.rows)),
         b=form.b,
-        pins=form.pins._replace(factors=1 / form.pins.factors),
+        pins=form.pins._replace(factors=fixed(1 / form.pins.factors)),
         equalities=form.equalities.stop,
         work=np.zeros((2, root.shape[0])),
     )
@@ -78,7 +78,7 @@ def _by_rows(matrix: Matrix, rows: Array) -> SimpleNamespace:
     is_unbroken = bool((stops - starts >= VECTORIZED).all()) and np.array_equal(
         matrix.columns[stops - 1] - matrix.columns[starts], stops - starts - 1
     )
-    layout = map(indices, (rows, starts, stops, matrix.columns))
+    layout = (fixed(indices(each)) for each in (rows, starts, stops, matrix.columns))
     return SimpleNamespace(**_Rows._make([*layout, matrix.values, is_unbroken])._asdict())
 
 

@@ -91,11 +91,11 @@ class Verdict:
         form, stage = workspace.form, workspace.stage
         self._workspace = workspace
         self.judgement = Judgement(accuracy=workspace.accuracy)
-        self.candidate, self.best = TracedPoint(form, stage), TracedPoint(form, stage)
-        sizes = form.height, form.height, *[form.size] * 5
-        self.sums = SimpleNamespace(
-            **dict(zip(Sums._fields, workspace.vectors(*sizes), strict=True))
-        )
+        self.best = TracedPoint(form, stage)
+        sizes = form.size, form.height, form.height, form.height, *[form.size] * 5
+        x, y, *sums = (Vector.scratch(size, stage) for size in sizes)
+        self.candidate = SimpleNamespace(x=x, y=y)
+        self.sums = SimpleNamespace(**dict(zip(Sums._fields, sums, strict=True)))
         self.coupling = Coupling.of(form)
         self.units, self.trust = workspace.scaling, workspace.scaling.trust
         self.shares, self.errors = np.zeros((2, len(self.coupling.leaders)))

@@ -29,7 +29,7 @@ class CompiledSample:
     stops before it has therefore changed nothing.
 
     Attributes:
-        inputs: The memory of each feed's parameter.
+        inputs, accepted: The memory of each feed's parameter, and its value at the last commit.
         work, commit: The instructions of a sample.
         columns: What every run records of a sample, as the commit leaves it.
         measurement, metrics: Instructions between the two, and what they add to the record.
@@ -62,7 +62,7 @@ class CompiledSample:
     @cached_property
     def program(self) -> Program:
         """A single sample. It remembers its inputs, so that a refused successor can be undone."""
-        pairs = zip(self._accepted, self.inputs, strict=True)
+        pairs = zip(self.accepted, self.inputs, strict=True)
         remember = [Instruction(arithmetic.copy, *pair) for pair in pairs]
         return Program(self.work + self.commit + remember)
 
@@ -118,7 +118,7 @@ class CompiledSample:
 
     def accept_row(self, blocks: Mapping[int, Array], row: int) -> None:
         """Remembers the last inputs that a loop over samples took, which keeps no copy itself."""
-        for feed, accepted in zip(self.feeds, self._accepted, strict=True):
+        for feed, accepted in zip(self.feeds, self.accepted, strict=True):
             if feed.signal is not None:
                 accepted.array[:] = blocks[feed.field.key][row]
 
@@ -129,14 +129,14 @@ class CompiledSample:
 
     def undo_inputs(self) -> None:
         """Brings back the inputs of the last sample that was committed."""
-        for view, accepted in zip(self.inputs, self._accepted, strict=True):
+        for view, accepted in zip(self.inputs, self.accepted, strict=True):
             view.array[:] = accepted.array
 
     def _read_inputs(self, warn_once: Any = ignore) -> MovingValues:
         """Starts the trace: makes room for the moving parameters, and checks their limits."""
         values = self._new_values(warn_once)
         self.inputs = values.inputs
-        self._accepted = [View.holding(view.array) for view in self.inputs]
+        self.accepted = [View.holding(view.array) for view in self.inputs]
         stage = values.tape.sample
         for view, lower, upper in self._limits(values):
             test: tuple[Any, ...] = skip_if_within, view, lower, upper

@@ -127,7 +127,7 @@ class Driver(ABC):
 
     def start_from(self, samples: Samples, t: Any) -> None:
         """Compiles for the first of the samples."""
-        self._prepare(self.inputs.theta_at(samples, 0, t, self.inputs.theta), [], t)
+        self.prepare(self.inputs.theta_at(samples, 0, t, self.inputs.theta), [], t)
 
     def count_rows(self, samples: Samples, rows: range) -> None:
         """Takes note of the rows that a loop over the compiled sample has committed."""
@@ -239,9 +239,9 @@ class Driver(ABC):
 
     # Copies.
 
-    def copy(self) -> "Driver":
+    def copy(self, also_shared: Mapping[int, Any] | None = None) -> "Driver":
         """A copy that shares the user's objects and the compiled model."""
-        return copy.deepcopy(self, self.shared())
+        return copy.deepcopy(self, {**self.shared(), **(also_shared or {})})
 
     def shared(self) -> dict[int, Any]:
         """What a copy shares with this driver, as a memo for `copy.deepcopy`."""
@@ -264,8 +264,12 @@ class Driver(ABC):
         Until that sample succeeds, a parameter without a signal still has its former value.
         """
 
+    def begin_at(self, values: Values) -> None:
+        """Makes this the first sample, in place of the one that `prepare` has compiled for."""
+        raise NotImplementedError
+
     @compiling_in_memory()
-    def _prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
+    def prepare(self, theta: Array, given: list[Feed], t: Any) -> None:
         """Compiles for the sample θ, in which the `given` parameters may move too."""
         theta = self.model.slots.complete(theta)
         old = self.compiled
@@ -295,7 +299,7 @@ class Driver(ABC):
         for feed, flat in given.items():
             theta[feed.field.span] = flat
         if self.compiled is None or any(feed not in self.compiled.feeds for feed in given):
-            self._prepare(theta, list(given), t)
+            self.prepare(theta, list(given), t)
         if self._writer is None or self._writer.compiled is not self.compiled:
             self._writer = self._new_writer()
         self._writer.write_whole(t, theta)

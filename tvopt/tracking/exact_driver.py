@@ -21,6 +21,10 @@ class ExactDriver(Driver):
         state = None if compiled is None else (compiled.steps_in_words, compiled.parameters())
         return functools.partial(explain_exact, self.method, self.inputs, state)
 
+    def begin_at(self, values: Values) -> None:
+        assert self.compiled is not None
+        self.compiled.begin_at(self.x, self.duals)
+
     def _compile(self, values: Values, feeds: list[Feed]) -> ExactSample:
         old = self.compiled
         if old is None:

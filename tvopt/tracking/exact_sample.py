@@ -64,6 +64,7 @@ class ExactSample(CompiledSample):
         solver.start[: model.user_size] = start[0]
         top = len(stage.instructions)
         answer = solver.trace(Vector.zeros(model.size), stage, method.deadline)
+        self._point = solver.point
         shift = ExactShift(self, solver, method)
         stage.instructions[top:top] = shift.search
         self.steps_in_words = solver.describe()
@@ -92,6 +93,11 @@ class ExactSample(CompiledSample):
         stage.emit(_commit, self.x, self.duals, report, summary, *found)
         shift.trace_commit(stage)
         self.commit = values.tape.cut()
+
+    def begin_at(self, x: Array, duals: Array) -> None:
+        """Takes another start, before the first sample."""
+        self.x.array[:], self.duals.array[:] = x, duals
+        self._point.array[: len(x)] = x
 
     def optimum(self) -> Optimum:
         """A copy of what derivatives need, if the last sample is optimal."""

@@ -15,7 +15,8 @@ from tvopt.model.stages import find_sources
 from tvopt.model.terms import Term
 from tvopt.packing import Array
 from tvopt.solver import settings
-from tvopt.solver.solve import Solver
+from tvopt.solver.progress import Progress
+from tvopt.solver.solve import WITH_OWN_START, Solver
 from tvopt.tracking.compiled_sample import CompiledSample
 
 
@@ -23,6 +24,7 @@ class _Schedule(Record):
     wait: int  # samples until the next look
     pause: int  # after the next comparison
     has_shift: bool
+    has_former: bool  # whether the last sample was the first of a pair
 
 
 class ExactShift:
@@ -44,7 +46,7 @@ class ExactShift:
         if method.shift:
             self._adopt(earlier_unknowns(sample.model, method.shift))
         elif len(solver.point) >= settings.LARGE and not method.deadline:
-            with stage.when(_is_due, self._schedule):
+            with stage.when(_is_due, self._schedule, solver.workspace.progress):
                 stage.emit(self._look)
         self.search: list[Instruction] = stage.instructions
 
@@ -57,9 +59,9 @@ class ExactShift:
         schedule, former = self._schedule, self._former
         present = self._sample.parameters(), self._sample.x.array.copy()
         if former is None and not self._switch.is_on:
-            self._former = present
+            self._former, schedule.has_former = present, True
             return
-        self._former = None
+        self._former, schedule.has_former = None, False
         schedule.wait, schedule.pause = schedule.pause, 2 * schedule.pause + 1
         if former is not None and not self._switch.is_on and self._solver.uses_start:
             self._compare(former, present)
@@ -95,9 +97,9 @@ class ExactShift:
 
 
 @kernel
-def _is_due(schedule: _Schedule) -> bool:
+def _is_due(schedule: _Schedule, progress: Progress) -> bool:
     schedule.wait -= 1
-    return schedule.wait < 0
+    return schedule.wait < 0 and (schedule.has_former or progress.way not in WITH_OWN_START)
 
 
 @kernel

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from tvopt.compiler.source import Source
 from tvopt.explain.explanation import Explanation
 from tvopt.explain.methods import explain
@@ -102,16 +104,28 @@ class RunningDriver(Driver):
         state = None if compiled is None else (compiled.tuning, compiled.parameters())
         return functools.partial(explain, self.plan, self.inputs, state)
 
+    def begin_at(self, values: Values) -> None:
+        compiled = self.started
+        is_same = np.array_equal(values.theta, compiled.first_theta)
+        tuning = compiled.tuning if is_same else self.plan.tuner.tune(values.theta)
+        position = self._open(values)
+        if not compiled.begin_at(tuning, position, values):
+            self._replace(self._compile_at(tuning, values.theta, compiled.feeds, position))
+
     def _compile(self, values: Values, feeds: list[Feed]) -> RunningSample:
         if (old := self.compiled) is not None:
             position = old.position(Values(self.model, old.theta()))
             return self._compile_at(old.tuning, old.theta(), feeds, position)
         tuning = self.plan.tuner.tune(values.theta)
+        return self._compile_at(tuning, values.theta, feeds, self._open(values))
+
+    def _open(self, values: Values) -> Position:
+        """Starts the reviews and the diagnostics at the first sample, and finds its position."""
         position = self._first_position(values)
         self._review = Review(self.plan.tuner, values.theta)
         self.diagnostics.start(values)
         self.review_due = self._review.due
-        return self._compile_at(tuning, values.theta, feeds, position)
+        return position
 
     def _compile_at(
         self, tuning: Tuning, theta: Array, feeds: list[Feed], position: Position

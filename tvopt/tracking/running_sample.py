@@ -166,6 +166,15 @@ class RunningSample(CompiledSample):
         self._move_to(point, values)
         return True
 
+    def begin_at(self, tuning: Tuning, position: Position, values: Values) -> bool:
+        """Takes another start, before the first sample. False if that needs a new trace."""
+        if tuning.equals(self.tuning):
+            self._move_to(position.point, values)
+        elif not self.retune(tuning, position.point, values):
+            return False
+        self.x.array[:], self.duals.array[:] = position.x, position.duals
+        return True
+
     def position(self, values: Values) -> Position:
         state, shadow, x, duals = (
             each.array.copy() for each in (self.state, self.shadow, self.x, self.duals)

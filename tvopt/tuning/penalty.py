@@ -63,7 +63,7 @@ class PenaltyTuner(Tuner, ABC):
     penalty_exponent: int
 
     def trace_steps(self, values: Values, tuning: Tuning) -> PenaltySteps:
-        is_live = self.adapts and values.moves(self.system_coefficients)
+        is_live = self.adapts and (values.tuning_moves or values.moves(self.system_coefficients))
         return PenaltySteps(tuning, values.tape if is_live else None)
 
     def trace_review_request(

@@ -1,0 +1,1 @@
+"""Many trackers of one model, which share a compilation and step together."""
