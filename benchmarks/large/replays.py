@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.exact import contest
-from benchmarks.large.models import ORACLES
+from benchmarks.large import further, models
 from benchmarks.replay import Recording, cached
 from benchmarks.tools import Tool, Tracking, UnchangedLoop
 
+ORACLES = models.ORACLES | further.ORACLES
 BUILDS = {build.__name__: build for build in ORACLES}
 OURS = {'`solve(method="tvopt")`': UnchangedLoop, "`step`": Tracking}
 RIVALS = {
