@@ -143,7 +143,7 @@ def _tail(part: Part, data: Array) -> list[Any]:
     """The operands that end every kernel of the term's function."""
     term, function = part.term, part.term.function
     starts = [] if function.elementwise else [indices(term.starts)]
-    work = [np.zeros(function.workspace * term.sizes.max() + 64)] if function.workspace else []
+    work = function.work(term.sizes.max())
     return [*starts, *(data[part.groups] for _ in term.data), *work]
 
 

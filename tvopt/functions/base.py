@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from tvopt.jit.kernel import Kernel
+from tvopt.packing import Array
 
 
 @dataclass(frozen=True)
@@ -36,3 +39,7 @@ class Function:
     data: tuple[str, ...] = ()
     workspace: int = 0
     degree: float | None = field(default=None, compare=False)
+
+    def work(self, largest_group: int) -> list[Array]:
+        """The operand `work`, if the kernels take one."""
+        return [np.zeros(self.workspace * largest_group + 64)] if self.workspace else []

@@ -107,7 +107,7 @@ class Values:
         function = term.function
         starts = [] if function.elementwise else [indices(term.starts)]
         data = [self.vector(each).stored() for each in term.data]
-        work = [np.zeros(function.workspace * term.sizes.max() + 64)] if function.workspace else []
+        work = function.work(term.sizes.max())
         return [*starts, *data, *work]
 
     def check_constants(self) -> None:

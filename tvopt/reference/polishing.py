@@ -49,7 +49,7 @@ class Cones(NamedTuple):
         size = points.shape[-1]
         starts = indices(np.arange(0, points.size + 1, size))
         data = [np.resize(each, len(starts) - 1) for each in self.data]
-        work = [np.zeros(function.workspace * size + 64)] if function.workspace else []
+        work = function.work(size)
         out = np.empty(points.size)
         assert function.prox is not None
         function.prox(out, points.ravel(), starts, *data, *work)

@@ -96,7 +96,8 @@ class Ladder:
         if not active_set and (separable := self._separable(step.work / settings.SEPARABLE_GAIN)):
             return [*separable, newton, *last]
         first = [active_set] if active_set else []
-        if not is_repeated or form.size + form.height < settings.LARGE:
+        is_small = form.size + form.height < settings.LARGE
+        if is_small or not is_repeated or (active_set and active_set.has_room):
             return [*first, newton, *last]
         homotopy = SecondHomotopy(workspace, _cold_work(step))
         self.preparation = homotopy.preparation

@@ -56,6 +56,7 @@ class Progress(Record):
 
 
 REPORT = "step_status", "optimality", "slow_path", "way", "iterations", "factorizations"
+STATUS, OPTIMALITY = range(2)  # their places in it
 
 
 class Clock:

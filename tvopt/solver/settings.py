@@ -52,6 +52,7 @@ UNTILTED = 1e2  # a ratio of a cone's heights that needs no balancing
 
 # The active-set method.
 
+MOST_PIVOTS = 30, 3  # in all, and for each row; it can only need more by cycling
 MOST_UPDATES = 500  # of the Cholesky factor, which is then made anew so that it cannot drift
 VIOLATED = 1e-13  # a row's excess beside the largest row, scaled; less is rounding
 SPARE_MEMBERS = 8  # of a warm start beyond the capacity, which may prove dependent
@@ -70,7 +71,9 @@ EXACT_SOLVE = 1e-7  # the error of a solve with the fixed matrices, beyond which
 
 OUT_OF_RANGE = 1e-11  # beside a coordinate's terms; the tableau drifts by about this
 PERTURBATION = 1e-7  # keeps degenerate pivots from cycling
-ROUNDS = 8  # of perturbing and pivoting, each with a tenth of the last one's perturbation
+ROUNDS = 8  # of perturbing and pivoting; the perturbation is then rounding
+SHRINKING = 0.1  # of the perturbation, each round
+PIVOTS_A_COORDINATE = 10  # in a round, after which it is taken to stall
 LEAST_PIVOT = 1e-9  # scaled; a smaller one may be rounding
 LEAST_FRESH_PIVOT = 1e-7  # the same while a basis is restored, which may leave columns out
 TABLEAU_WORK = 4.0  # for each entry, at each sample
@@ -147,6 +150,9 @@ PINNED = 1e10  # the stiffness from which an unknown leaves the dense system
 FOLDED = 1e4  # the largest stiffness of a row that may be added to P without hiding it
 ALWAYS_DENSE = 24  # unknowns; finding a sparse pattern would take longer than it saves
 NEVER_DENSE = 5000  # unknowns; 200 MB
+FULL_SHARE = 0.2  # of its entries, from which a matrix has full factors in any order
+KEPT_ROWS = 20, 2  # in all, and for each unknown; more active rows than that are dependent
+DENSE_WORK = 200, 20  # of a call, and of assembling and scaling each entry
 DENSE_SPEED = 6.0  # of a multiplication, beside one in a sparse factorization
 
 # The separable way. Tethers and dampings are scaled.

@@ -30,7 +30,9 @@ from tvopt.solver.ladder import Ladder
 from tvopt.solver.libraries.library import Library
 from tvopt.solver.progress import (
     NOTHING,
+    OPTIMALITY,
     REPORT,
+    STATUS,
     VERTEX,
     Meter,
     Progress,
@@ -170,7 +172,7 @@ def solve_exactly(terms: Terms, size: int, values: Values) -> Solution:
 
 
 def _refuse(verdict: Array) -> None:
-    status = int(verdict[0])
+    status = int(verdict[STATUS])
     raise Unsolved("unsolved" if status == INACCURATE else STATUSES[status])
 
 
@@ -202,4 +204,4 @@ def _restart(iterate: Floats, best: Floats, progress: Progress) -> None:
 
 @kernel
 def _is_usable(verdict: Floats) -> bool:
-    return verdict[0] < INFEASIBLE and verdict[1] <= settings.USABLE
+    return verdict[STATUS] < INFEASIBLE and verdict[OPTIMALITY] <= settings.USABLE

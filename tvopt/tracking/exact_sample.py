@@ -18,7 +18,7 @@ from tvopt.oracles.metrics import measure
 from tvopt.oracles.smooth import Hessian
 from tvopt.packing import Array
 from tvopt.signals.feed import Feed
-from tvopt.solver.progress import REPORT
+from tvopt.solver.progress import REPORT, STATUS
 from tvopt.solver.solve import Solver
 from tvopt.status import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED
 from tvopt.tracking.compiled_sample import CompiledSample
@@ -114,13 +114,13 @@ class ExactSample(CompiledSample):
 
 
 def _warn(verdict: Array, summary: _Summary) -> None:
-    status = int(verdict[0])
+    status = int(verdict[STATUS])
     warn_of_spell(summary.taken + 1, status, _REMEDIES[status])
 
 
 @kernel
 def _begins_spell(verdict: Floats, former_verdict: Floats, has_deadline: int) -> bool:
-    status, former = verdict[0], former_verdict[0]
+    status, former = verdict[STATUS], former_verdict[STATUS]
     if status == INACCURATE:
         return not has_deadline and former != INACCURATE
     return status != OPTIMAL and former < INFEASIBLE
@@ -129,7 +129,7 @@ def _begins_spell(verdict: Floats, former_verdict: Floats, has_deadline: int) ->
 @kernel
 def _decide(out: Floats, held: Floats, found: Floats, verdict: Floats) -> None:
     for j in range(len(out)):
-        out[j] = found[j] if verdict[0] < INFEASIBLE else held[j]
+        out[j] = found[j] if verdict[STATUS] < INFEASIBLE else held[j]
 
 
 @kernel
@@ -143,7 +143,7 @@ def _commit(
     verdict: Floats,
 ) -> None:
     moved = 0.0
-    if verdict[0] < INFEASIBLE:
+    if verdict[STATUS] < INFEASIBLE:
         for j in range(len(x)):
             moved += (new_x[j] - x[j]) ** 2
         for j in range(len(x)):

@@ -26,7 +26,11 @@ from tvopt.solver.way import CompiledWay, Workspace
 
 
 class ActiveSet(CompiledWay):
-    """With at most `capacity` rows in the working set."""
+    """With at most `capacity` rows in the working set.
+
+    Attributes:
+        has_room: Whether that is as many as can be independent.
+    """
 
     name = "active set"
 
@@ -35,6 +39,7 @@ class ActiveSet(CompiledWay):
         form = workspace.form
         self._tables = tables
         self.working_set = pivoting.WorkingSet.empty(form.height - tables.first, capacity)
+        self.has_room = capacity >= min(form.height, form.size) - tables.first
         factored = "at each sample" if form.matrices_move else "once"
         self.description = (
             "keeps the last sample's active set, and adds or drops one constraint at a time until "

@@ -18,6 +18,7 @@ from tvopt.linalg.substitution import solve_lower, solve_upper
 from tvopt.solver.progress import RAY, VERTEX, Meter, count_iteration, is_late
 from tvopt.solver.settings import (
     DEPENDENT,
+    MOST_PIVOTS,
     MOST_UPDATES,
     NEGLIGIBLE_PIVOT,
     NEGLIGIBLE_SHARE,
@@ -78,7 +79,7 @@ def pivot(y: Floats, working: WorkingSet, rows: Rows, is_definite: float, meter:
     size = _start(working, rows, y)
     members, goal, s = working.members, working.goal, working.s[: len(y)]
 
-    for turn in range(3 * len(y) + 30):
+    for turn in range(MOST_PIVOTS[0] + MOST_PIVOTS[1] * len(y)):
         count = factor.size
         for a in range(count):
             i = members[a]

@@ -75,8 +75,7 @@ class _Cones:
             else:
                 assert function.prox is not None
                 data = [each.at(np.ones(1)) for each in term.data]
-                work = np.zeros(function.workspace * term.sizes.max() + 64)
-                tail = indices(term.starts), *data, *([work] if function.workspace else [])
+                tail = indices(term.starts), *data, *function.work(term.sizes.max())
                 function.prox(out[rows], -v[rows] if self._is_dual else v[rows], *tail)
                 out[rows] += v[rows] * self._is_dual  # by Moreau's decomposition
         return out

@@ -57,7 +57,9 @@ class DenseSystem:
         self.size = hessian.size
         self.work = work
         self.P = dense_form(hessian).stored()
-        self._most = self.size + min(height, 2 * self.size + 20)
+        self._most = self.size + min(
+            height, settings.KEPT_ROWS[0] + settings.KEPT_ROWS[1] * self.size
+        )
 
     def factor(self, B: Matrix, d: Vector, w: Vector, penalties: Vector, units: Scaling) -> None:
         size, height, most = self.size, B.shape[0], self._most
@@ -125,9 +127,10 @@ def choose_system(
     size = hessian.size
     entries = hessian.entries + len(rows)
     order = size + min(height, size) / 2
-    dense_work = 200 + (order**3 / 6 + 20 * order**2 + height * size) / settings.DENSE_SPEED
+    call, passes = settings.DENSE_WORK
+    dense_work = call + (order**3 / 6 + passes * order**2 + height * size) / settings.DENSE_SPEED
     if size <= settings.ALWAYS_DENSE or (
-        size <= settings.NEVER_DENSE and 5 * entries >= size * (size + height)
+        size <= settings.NEVER_DENSE and entries >= settings.FULL_SHARE * size * (size + height)
     ):
         return DenseSystem(hessian, height, dense_work)
     sparse = SparseSystem(hessian, rows, columns, height)

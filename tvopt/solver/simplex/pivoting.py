@@ -23,9 +23,11 @@ from tvopt.solver.settings import (
     LEAST_PIVOT,
     OUT_OF_RANGE,
     PERTURBATION,
+    PIVOTS_A_COORDINATE,
     RAY_LENGTH,
     ROUNDING,
     ROUNDS,
+    SHRINKING,
 )
 
 
@@ -84,9 +86,9 @@ def solve(tableau: Tableau, meter: Meter) -> bool:
         else:
             meter.progress.finding = VERTEX
             return True
-        _shift_inside(tableau, feasible, PERTURBATION * 0.1**turn * (sizes[1] or 1.0))
+        _shift_inside(tableau, feasible, PERTURBATION * SHRINKING**turn * (sizes[1] or 1.0))
         tolerances = OUT_OF_RANGE * sizes[0], 0.5 * OUT_OF_RANGE * sizes[1]
-        for _ in range(10 * count):
+        for _ in range(PIVOTS_A_COORDINATE * count):
             p = _farthest_out(tableau, infeasible, tolerances[0])
             if p < 0:
                 break
