@@ -33,7 +33,8 @@ def pivots(model, samples):
 
 @pytest.mark.filterwarnings("ignore:You are solving a parameterized")
 @pytest.mark.parametrize("name", MODELS)
-def test_the_shift_is_found_by_the_second_sample(name):
+def test_the_shift_is_found_by_the_second_sample(name, monkeypatch):
+    monkeypatch.setattr("tvopt.solver.ladder.Ladder._separable", lambda *given: [])  # no pivots
     model, _, samples = MODELS[name]()
     with mock.patch("tvopt.solver.settings.INTERIOR_STEPS", 1000):
         shifted = pivots(model, samples[:4])

@@ -72,15 +72,17 @@ def ball_around_minimizer(form: DenseForm, x: Array, y: Array) -> SolutionBall:
     x, y = form.rescale(x, y)
     if not (np.isfinite(x).all() and np.isfinite(y).all() and (form.lower <= form.upper).all()):
         return EVERYWHERE
-    subgradients = form.subgradients(x, y)
-    for holds_kinks in (True, False):  # a kink may lie too near a limit for both to be met
-        for depth in _DEPTHS if form.curved else (0.0,):
-            projection = _project(form, x, subgradients, depth, holds_kinks)
-            if projection is None:
-                break
-            ball = _ball_around(form, projection, subgradients)
-            if ball.radius < math.inf:
-                return ball
+    # A set that x only grazes seems active, and no longer does once x has been moved inside.
+    for _ in range(2 if form.curved else 1):
+        subgradients, start = form.subgradients(x, y), x
+        for holds_kinks in (True, False):  # a kink may lie too near a limit for both to be met
+            for depth in _DEPTHS if form.curved else (0.0,):
+                projection = _project(form, start, subgradients, depth, holds_kinks)
+                if projection is None:
+                    break
+                x, ball = projection.x, _ball_around(form, projection, subgradients)
+                if ball.radius < math.inf:
+                    return ball
     return EVERYWHERE
 
 
