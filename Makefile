@@ -41,6 +41,7 @@ bench: .venv/installed
 	$(BENCH) benchmarks.exact
 	$(BENCH) benchmarks.unchanged_loop
 	$(BENCH) benchmarks.large
+	$(BENCH) benchmarks.large.growth
 	$(BENCH) benchmarks.batch
 	$(BENCH) benchmarks.tuning
 	$(BENCH) benchmarks.running

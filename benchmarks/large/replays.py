@@ -47,15 +47,15 @@ def replay(name: str, folder: str, way: str, rival: tuple[str, float] | None = N
         make = partial(OURS[way], recording.problem, recording.tables)
     else:
         make = partial(RIVALS[way](recording)[rival[0]], rival[1])
-    before, began = _reset_peak(), time.perf_counter()
+    before, began = reset_peak(), time.perf_counter()
     tool = make()
     making = time.perf_counter() - began
     seconds, errors, solved = np.transpose(list(contest.outcomes(tool, recording)))
-    added = _peak() - before
+    added = peak() - before
     return Replay(making + seconds[0], seconds[1:], added, errors.max(), int(solved.sum()))
 
 
-def _reset_peak() -> float:
+def reset_peak() -> float:
     """Forgets what reading the recording took, which only Linux can. Returns the new peak."""
     gc.collect()
     try:
@@ -63,10 +63,10 @@ def _reset_peak() -> float:
         Path("/proc/self/clear_refs").write_text("5")
     except (AttributeError, OSError, TypeError):
         return np.nan
-    return _peak()
+    return peak()
 
 
-def _peak() -> float:
+def peak() -> float:
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text() if status.exists() else "")
     return 1024e-6 * int(found[1]) if found else np.nan

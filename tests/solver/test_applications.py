@@ -10,6 +10,7 @@ from benchmarks import applications, solvers, workloads
 from benchmarks.canonical import canonical_form
 from benchmarks.exact import trials
 from benchmarks.exact.contest import outcomes
+from benchmarks.large import models
 from benchmarks.replay import closed_loop, record
 from benchmarks.tools import Tracking
 
@@ -31,10 +32,18 @@ WAYS = {
     "estimator": ["Newton", "multipliers"],
     "lander": ["Newton", "multipliers"],
     "rolling_fit": ["Newton", "multipliers"],
+    "factor_portfolio": ["separable"],
+    "market_impact": ["separable"],
+    "spring_chain": ["active set"],
+    "day_ahead": ["homotopy", "PIQP"],
+    "charging_park": ["separable"],
+    "lasso_path": ["separable"],
+    "classifier": ["separable"],
+    "precision": ["splitting"],
 }
 
 
-@pytest.mark.parametrize("build", applications.ALL)
+@pytest.mark.parametrize("build", [*applications.ALL, *models.ORACLES])
 def test_an_application_is_solved_by_the_way_that_suits_it(build):
     application, ways = build(), Counter()
     tracker = tvopt.Problem.from_cvxpy(application.problem).tracker("exact")
