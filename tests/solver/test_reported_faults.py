@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-import tvopt  # noqa: F401
+import tvopt
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
 
@@ -189,3 +189,13 @@ def test_one_unbounded_sample_is_reported_and_does_no_harm(absurd):
             assert model.status == "unbounded"
         else:
             np.testing.assert_allclose(solved(model, x), solved_by_scs(check, x), atol=1e-4)
+
+
+@pytest.mark.parametrize(("excess", "status"), [(1e-11, "optimal"), (1e-4, "infeasible")])
+@pytest.mark.filterwarnings("ignore::tvopt.TrackingWarning")
+def test_the_active_set_takes_no_rounding_for_a_contradiction(excess, status):
+    x, least = cp.Variable(2), cp.Parameter()
+    problem = tvopt.Problem(cp.Minimize(cp.sum_squares(x - 3)), [x <= 1, cp.sum(x) >= least])
+    tracker = problem.tracker("exact")
+    tracker.step(0, {least: 2 + excess})
+    assert (tracker.status, tracker.stats.way) == (status, "active set")

@@ -55,6 +55,7 @@ UNTILTED = 1e2  # a ratio of a cone's heights that needs no balancing
 MOST_PIVOTS = 30, 3  # in all, and for each row; it can only need more by cycling
 MOST_UPDATES = 500  # of the Cholesky factor, which is then made anew so that it cannot drift
 VIOLATED = 1e-13  # a row's excess beside the largest row, scaled; less is rounding
+CONTRADICTED = 1e-9  # the same for a row that the others fix, whose rounding it has as well
 SPARE_MEMBERS = 8  # of a warm start beyond the capacity, which may prove dependent
 DEPENDENT = 1e-11  # a pivot beside its entry of the Gram matrix: five digits are left of it
 NEGLIGIBLE_PIVOT = 1e-14  # the same, scaled, for a row that the equalities fix

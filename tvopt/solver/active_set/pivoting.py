@@ -17,6 +17,7 @@ from tvopt.linalg.combining import subtract_rows
 from tvopt.linalg.substitution import solve_lower, solve_upper
 from tvopt.solver.progress import RAY, VERTEX, Meter, count_iteration, is_late
 from tvopt.solver.settings import (
+    CONTRADICTED,
     DEPENDENT,
     MOST_PIVOTS,
     MOST_UPDATES,
@@ -99,10 +100,12 @@ def pivot(y: Floats, working: WorkingSet, rows: Rows, is_definite: float, meter:
         entering = _most_violated(working, rows, y, VIOLATED * size)
         if entering < 0:
             break
-        count_iteration(meter, abs(s[entering]) / rows.units[entering], 0.0)
+        excess = abs(s[entering]) / rows.units[entering]
+        count_iteration(meter, excess, 0.0)
         sign = math.copysign(1.0, s[entering])
-        if not _enter(working, rows, y, entering, sign):
-            if factor.size < len(working.L):
+        may_displace = excess > CONTRADICTED * size
+        if not _enter(working, rows, y, entering, sign, may_displace):
+            if factor.size < len(working.L) and may_displace:
                 _write_ray(working, rows, y, entering, sign)
                 progress.finding = RAY
             break
@@ -217,7 +220,9 @@ def _most_violated(working: WorkingSet, rows: Rows, y: Floats, tolerance: float)
 
 
 @routine
-def _enter(working: WorkingSet, rows: Rows, y: Floats, i: int, sign: float) -> bool:
+def _enter(
+    working: WorkingSet, rows: Rows, y: Floats, i: int, sign: float, may_displace: bool
+) -> bool:
     """Makes row i a member, after dropping those that it depends on.
 
     False if there is no room for it, or if no member gives way.
@@ -229,7 +234,7 @@ def _enter(working: WorkingSet, rows: Rows, y: Floats, i: int, sign: float) -> b
     while not _append(working, rows, i, side):
         count = working.factor.size
         end = _end(rows, i, side, sign)
-        if count == len(working.L):
+        if count == len(working.L) or not may_displace:
             return False
         # Along this direction s stays as it is, and the dual cost falls at a steady rate.
         change = working.column[:count]
