@@ -4,7 +4,9 @@ import argparse
 import gc
 import time
 import warnings
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import psutil
 
@@ -33,15 +35,28 @@ def flights(size: int, samples: int) -> tuple[applications.Application, list[dic
     return drone, recorded
 
 
-def fly(stepper, samples: list[dict], x) -> tuple[np.ndarray, np.ndarray]:
-    """The seconds of each step, and its decision."""
-    seconds, decisions = [], []
+def fly(stepper: Any, samples: list[dict], x: cp.Variable, out: np.ndarray) -> np.ndarray:
+    """The seconds of each step. The decisions go to `out`."""
+    seconds = np.zeros(len(samples))
     for k, values in enumerate(samples):
         t, began = float(k), time.perf_counter()
         stepper.step(t, values)
-        seconds.append(time.perf_counter() - began)
-        decisions.append(stepper.value(x))
-    return np.array(seconds), np.array(decisions)
+        seconds[k] = time.perf_counter() - began
+        out[k] = stepper.value(x)
+    return seconds
+
+
+class Fleet(NamedTuple):
+    """The loop over trackers that a batch replaces."""
+
+    trackers: list[tvopt.Tracker]
+
+    def step(self, t: float, values: dict) -> None:
+        for member, tracker in enumerate(self.trackers):
+            tracker.step(t, {key: rows[member] for key, rows in values.items()})
+
+    def value(self, x: cp.Variable) -> list[np.ndarray]:
+        return [tracker.value(x) for tracker in self.trackers]
 
 
 def resident() -> int:
@@ -59,34 +74,42 @@ def main() -> None:
     warnings.simplefilter("ignore", tvopt.TrackingWarning)
     drone, samples = flights(size, options.samples)
     problem = tvopt.Problem.from_cvxpy(drone.problem)
+    expected, found = np.ones((2, options.samples, size, *drone.x.shape))
 
-    # One tracker after another, so that each has the processor's caches to itself.
-    before, trackers, alone = resident(), [], []
+    # Each flies all its samples before the next, and so has the processor's caches to itself.
+    before, trackers, alone = resident(), [], np.zeros(options.samples)
     for member in range(size):
         trackers.append(problem.tracker(method))
         own = [{key: rows[member] for key, rows in values.items()} for values in samples]
-        alone.append(fly(trackers[-1], own, drone.x))
-    seconds = sum(each[0] for each in alone)
-    expected = np.stack([each[1] for each in alone], axis=1)
-    del alone
-    results = {"a tracker each": (seconds, 0.0, resident() - before - expected.nbytes)}
-    for threads in (1, 2):
-        before, batch = resident(), problem.batch(size, method, threads=threads)
-        seconds, decisions = fly(batch, samples, drone.x)
-        error = np.abs(decisions - expected).max() / np.abs(expected).max()
-        del decisions
-        results[f"batch, `threads={threads}`"] = seconds, error, resident() - before
-        trackers.append(batch)  # so that the next one cannot use its memory again
+        alone += fly(trackers[-1], own, drone.x, expected[:, member])
+    memory = resident() - before
+    in_turn = fly(Fleet(trackers), samples, drone.x, found)
+    in_turn[0] = alone[0]
+    results = {
+        "a tracker alone": (alone, memory, None),
+        "trackers in turn": (in_turn, memory, None),
+    }
+    batches = [problem.batch(size, method, threads=threads) for threads in (1, 2)]
+    for name, batch in zip(("batch, one thread", "batch, two threads"), batches, strict=True):
+        before = resident()
+        seconds = fly(batch, samples, drone.x, found)
+        memory = resident() - before
+        results[name] = seconds, memory, np.abs(found - expected).max() / np.abs(expected).max()
 
     print(f"{size:,} drones, {options.samples} samples, by {method!r}. Figures are per drone.")
-    rows, single = [], results["a tracker each"][0][_SKIPPED:].mean()
-    for name, (seconds, error, memory) in results.items():
-        step = seconds[_SKIPPED:].mean()
-        times = micro(step / size), ratio(single / step), f"{1e3 * seconds[0] / size:.1f} ms"
-        rows.append([name, *times, f"{memory / size / 1e3:,.0f} kB", f"{error:.0e}"])
+    steps, rows = [seconds[_SKIPPED:].mean() / size for seconds, *_ in results.values()], []
+    for step, (name, (seconds, memory, error)) in zip(steps, results.items(), strict=True):
+        times = micro(step), ratio(steps[0] / step), f"{1e3 * seconds[0] / size:.1f} ms"
+        rows.append(
+            [
+                name,
+                *times,
+                f"{memory / size / 1e3:,.0f} kB",
+                "" if error is None else f"{error:.1g}",
+            ]
+        )
     table(["", "mean step", "gain", "first step", "memory", "largest difference"], rows)
-    one, two = (seconds[_SKIPPED:].mean() for seconds, *_ in list(results.values())[1:])
-    print(f"\nTwo threads are {ratio(one / two)} as quick as one.")
+    print(f"\nTwo threads are {ratio(steps[2] / steps[3])} as quick as one.")
 
 
 if __name__ == "__main__":

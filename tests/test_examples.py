@@ -10,6 +10,7 @@ from examples import (
     drone,
     error_bound,
     heating,
+    monte_carlo,
     mpc,
     portfolio,
     sampling_rate,
@@ -69,6 +70,13 @@ def test_portfolio(tmp_path):
     assert (tmp_path / "portfolio.png").exists()
     assert summary["worst_violation"] < 1e-12
     assert summary["worst_gap"] < 1e-6
+
+
+def test_tuned_weights_pay_in_most_scenarios(tmp_path):
+    first, tuned = monte_carlo.main(scenarios=20, folder=tmp_path)
+    pyplot.close("all")
+    assert (tmp_path / "monte_carlo.png").exists()
+    assert np.mean(tuned < first) >= 0.9 and tuned.max() < first.max() / 1.5
 
 
 def test_sampling_rate(tmp_path):
