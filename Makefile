@@ -6,10 +6,11 @@ TIMING := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD)
 BENCH := $(TIMING) $(BIN)/python -m
 PROGRAMS_VENV ?= .venv-programs
 DOCS_VENV ?= .venv-docs
+DERIVATIVES_VENV ?= .venv-derivatives
 TORCH_VENV ?= .venv-torch
 TORCH ?= torch==2.13.0
 
-.PHONY: test test-oldest test-released test-torch lint docs demo bench programs
+.PHONY: test test-oldest test-released test-torch lint docs demo bench bench-derivatives programs
 
 test: .venv/installed
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto
@@ -51,6 +52,9 @@ bench: .venv/installed
 	$(BENCH) benchmarks.routines
 	$(BENCH) benchmarks.gallery
 
+bench-derivatives: $(DERIVATIVES_VENV)/installed
+	$(TIMING) RAYON_NUM_THREADS=1 $(DERIVATIVES_VENV)/bin/python -m benchmarks.derivatives
+
 programs: $(PROGRAMS_VENV)/installed
 	sed -n '/^```python/,/^```/{/^```/!p;}' docs/libraries.md | $(PROGRAMS_VENV)/bin/python -
 	$(TIMING) $(PROGRAMS_VENV)/bin/python -m benchmarks.programs
@@ -64,6 +68,11 @@ programs: $(PROGRAMS_VENV)/installed
 $(DOCS_VENV)/installed: docs/site/requirements.txt
 	$(PYTHON) -m venv $(DOCS_VENV)
 	$(DOCS_VENV)/bin/pip install --quiet --requirement $<
+	touch $@
+
+$(DERIVATIVES_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(DERIVATIVES_VENV)
+	$(DERIVATIVES_VENV)/bin/pip install --quiet --editable . diffcp==1.1.9 moreau==0.4.1
 	touch $@
 
 # PyTorch goes first and alone, so that TORCH can name a build for the CPU, and its index.

@@ -24,6 +24,7 @@ nav:
       - Choose a running method: methods.md
       - Mend a slow or bad sample: troubleshooting.md
       - Find why there is no solution: conflicts.md
+      - Differentiate the solution: derivatives.md
       - Run many scenarios, or a PyTorch layer: batches.md
       - Read the results: results.md
       - Save a run: storage.md

@@ -15,6 +15,7 @@ from examples import (
     portfolio,
     sampling_rate,
     sparse_recovery,
+    tune_weights,
 )
 
 
@@ -54,6 +55,16 @@ def test_drone(tmp_path):
     assert flight[-1, drone.POSITION] == pytest.approx(drone.WAYPOINTS[0], abs=0.1)
     assert np.abs(flight[:, drone.ROLL_AND_PITCH]).max() == pytest.approx(drone.TILT, abs=1e-6)
     assert (tmp_path / "drone.png").exists()
+
+
+def test_the_gradient_through_the_loop_is_right_and_tunes_it(tmp_path):
+    costs = tune_weights.main(iterations=10, folder=tmp_path)
+    pyplot.close("all")
+    assert (tmp_path / "tune_weights.png").exists()
+    assert min(costs) < 0.8 * costs[0]
+    loop, at, h = tune_weights.Loop(), tune_weights.FIRST_WEIGHTS, 1e-6
+    slopes = [(loop.run(at + step)[0] - loop.run(at - step)[0]) / (2 * h) for step in h * np.eye(3)]
+    assert loop.run(at)[1] == pytest.approx(slopes, rel=1e-5)
 
 
 def test_dispatch(tmp_path):

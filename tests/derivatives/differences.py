@@ -3,6 +3,7 @@
 import warnings
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 import tvopt
@@ -31,7 +32,7 @@ def compare(tracker, solve, values, changes, variable, steps=(1e-4, 1e-5, 1e-6, 
     """
     moved, is_doubted = with_doubt(tracker.derivative, changes)
     slope, errors = moved[variable], []
-    size = max(np.abs(slope).max(), 1e-2 * np.abs(tracker.value(variable)).max()) or 1.0
+    size = max(np.abs(slope).max(), 1e-2 * (np.abs(tracker.value(variable)).max() or 1.0))
     for h in steps:
         ends = [solve({p: values[p] + s * changes.get(p, 0) for p in values}) for s in (h, -h)]
         errors.append(np.abs((ends[0] - ends[1]) / (2 * h) - slope).max() / size)
@@ -54,6 +55,18 @@ def solver_of(problem, variable):
         return tracker.value(variable)
 
     return solve
+
+
+def assert_right(comparison):
+    assert not comparison.is_doubted
+    assert comparison.error < 1e-5 and comparison.mismatch < 1e-9
+
+
+def stepped(cost, constraints, values):
+    """An exact tracker after one sample."""
+    tracker = tvopt.Problem(cp.Minimize(cost), constraints).tracker("exact")
+    tracker.step(0, values)
+    return tracker
 
 
 def relative_changes(values, rng):

@@ -186,7 +186,7 @@ def test_what_is_compiled_goes_away_with_the_model():
     x = cp.Variable()
     model = cp.Problem(cp.Minimize(cp.square(x - 1)))
     model.solve(method="tvopt")
-    references = weakref.ref(model), weakref.ref(solved(model).tracker)
+    references = weakref.ref(model), weakref.ref(solved(model).solver)
     del model
     gc.collect()
     assert [each() for each in references] == [None, None]
@@ -257,7 +257,7 @@ def test_a_matrix_that_moves_is_compiled_once_and_a_steady_one_becomes_a_constan
             b.value = rng.standard_normal(5)
             model.solve(method="tvopt")
             assert_allclose(x.value, np.linalg.lstsq(A.value, b.value)[0], atol=1e-6)
-            found.append(solved(model).tracker._driver.compiled)
+            found.append(solved(model).solver._driver.compiled)
         return [len(each.feeds) for each in dict.fromkeys(found)]
 
     assert programs([1, 0, 1, 0, 1]) == [2]

@@ -83,16 +83,7 @@ def test_models_that_are_all_kept_get_a_solver_each():
             model.parameters()[0].value = most
             model.solve(method="tvopt")
             assert_allclose(x.value, wish - (wish.sum() - most) / 3)
-    assert len({solved(model).tracker for model, _ in models}) == 3
-
-
-def test_the_tracker_behind_a_model_holds_that_models_sample():
-    models = [assert_projects(wish) for wish in wishes(4)]
-    for model in models[::-1]:
-        tracker, [(x, its_x)], [], [(limit, its_limit)] = solved(model)
-        assert x is model.variables()[0] and limit is model.constraints[0]
-        assert_allclose(tracker.value(its_x), x.value)
-        assert_allclose(tracker.dual(its_limit), limit.dual_value)
+    assert len({solved(model).solver for model, _ in models}) == 3
 
 
 class Stretch(cp.abs):

@@ -68,7 +68,7 @@ def matmul(reader: Reader, left: Affine, right: Affine) -> Affine:
         moving = factor.has_slots or other.linear.has_slots or not other.has_unknowns
         if moving and count > _LARGEST_EXPANSION + 8 * (sources.size + len(other.rows)):
             if not other.has_unknowns:
-                return reader.compute(_numpy_matmul, (size,), left, right)
+                return reader.compute(numpy_matmul, (size,), left, right)
             other = reader.lift(other)
     return reader.slots.product(factor, other, targets, factors, sources, (size,))
 
@@ -98,7 +98,7 @@ def _matches(keys: Array, others: Array) -> tuple[Array, Array]:
     return owners, others.argsort(kind="stable")[picks]
 
 
-def _numpy_matmul(arguments: list[Array]) -> Array:
+def numpy_matmul(arguments: list[Array]) -> Array:
     return arguments[0] @ arguments[1]
 
 

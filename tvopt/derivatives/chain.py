@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from tvopt import functions as fn
+from tvopt.compiler.linear import numpy_matmul
 from tvopt.engine import arithmetic
 from tvopt.engine.program import Instruction
 from tvopt.functions.measures import MONOMIAL
@@ -44,7 +46,7 @@ class _Link(NamedTuple):
     operand: Affine
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
-    is_rough: Array
+    rough: Array
 
 
 class Chain:
@@ -70,7 +72,7 @@ class Chain:
         for link in self._links:
             moved = link.operand.at(change)
             change[link.span] += link.forward(moved)
-            is_rough |= bool(moved[link.is_rough].any())
+            is_rough |= bool(moved[link.rough].any())
         return is_rough
 
     def backward(self, gradient: Array) -> None:
@@ -85,13 +87,15 @@ def _links_of(derivation: Derivation, result: Array, operands: list[Any]) -> lis
         if not (isinstance(operand, Affine) and operand.has_slots):
             continue
         if derivation.action is sum_products:
-            maps = _sparse(operands[0], np.arange(operand.size), operands[3 - k], len(result))
+            maps = _sparse(operands[0], np.arange(operand.size), operands[3 - k], result)
         elif derivation.action is derived.matrix_root:
             maps = _of_root(result, len(operands[1]))
+        elif _is_real_matrix_product(derivation.action):
+            maps = _of_product(derivation.action, operands, k)
         elif derivation.action in _PARTIALS:
             partials = _PARTIALS[derivation.action](result, *operands)[k] * np.ones(len(result))
             rows = np.arange(len(result))
-            maps = _sparse(rows, rows % operand.size, partials, len(result))
+            maps = _sparse(rows, rows % operand.size, partials, result)
         else:
             maps = _by_differences(derivation.action, result, operands, k, operand.support)
         links.append(_Link(derivation.span, operand, *maps))
@@ -101,9 +105,11 @@ def _links_of(derivation: Derivation, result: Array, operands: list[Any]) -> lis
 _Maps = tuple[Callable[[Array], Array], Callable[[Array], Array], Array]
 
 
-def _sparse(rows: Array, columns: Array, partials: Array, height: int) -> _Maps:
-    is_rough = ~np.isfinite(partials)
-    partials = np.where(is_rough, 0.0, partials)
+def _sparse(rows: Array, columns: Array, partials: Array, result: Array) -> _Maps:
+    """An infinite result is a bound that is absent, and stays so."""
+    is_finite, height = np.isfinite(partials), len(result)
+    is_rough = ~is_finite & np.isfinite(result[rows])
+    partials = np.where(is_finite, partials, 0.0)
     return (
         lambda change: np.bincount(rows, partials * change[columns], height),
         lambda gradient: np.bincount(columns, partials * gradient[rows]),
@@ -132,6 +138,27 @@ def _of_root(packed: Array, order: int) -> _Maps:
     return forward, backward, np.arange(order**2 * is_singular)
 
 
+def _is_real_matrix_product(action: Any) -> bool:
+    is_product = getattr(action, "function", None) is numpy_matmul
+    return is_product and not any(is_complex for _, is_complex in action.forms)
+
+
+def _of_product(action: Any, operands: list[Any], k: int) -> _Maps:
+    """The operands are the real and the imaginary part of the left factor, and of the right."""
+    (first, _), (second, _) = action.forms
+    L = operands[0].reshape(first if len(first) > 1 else (1, -1))
+    R = operands[2].reshape(second if len(second) > 1 else (-1, 1))
+
+    def forward(change: Array) -> Array:
+        return np.ravel(L @ change.reshape(R.shape) if k else change.reshape(L.shape) @ R)
+
+    def backward(gradient: Array) -> Array:
+        G = gradient.reshape(*L.shape[:-1], R.shape[-1])
+        return np.ravel(L.swapaxes(-1, -2) @ G if k else G @ R.swapaxes(-1, -2))
+
+    return forward, backward, np.arange(0)
+
+
 def _by_differences(action: Any, result: Array, operands: list[Any], k: int, used: Array) -> _Maps:
     """For the atoms that CVXPY evaluates. It takes four evaluations an entry."""
     x = operands[k]
@@ -143,16 +170,21 @@ def _by_differences(action: Any, result: Array, operands: list[Any], k: int, use
         action(out, *operands[:k], moved, *operands[k + 1 :])
         return (out - result) / step
 
-    jacobian, bends = np.zeros((2, len(result), len(x)))
+    rows, partials, bends, counts = [], [], [], np.zeros(len(x), dtype=int)
     for entry in used:
         step = _STEP * (abs(x[entry]) if abs(x[entry]) > _STEP * typical else typical)
         near, far = ([slope(entry, sign * h) for sign in (1, -1)] for h in (step, 2 * step))
-        jacobian[:, entry] = (4 * sum(near) - sum(far)) / 6
+        [moving] = np.nonzero(np.any(near + far, axis=0))
         # What the slopes differ by grows with the step, but for a kink.
         jump = 2 * (near[0] - near[1]) - (far[0] - far[1])
-        bends[:, entry] = np.abs(jump) + np.abs(sum(near) - sum(far))
-    is_finite = np.isfinite(jacobian)
-    jacobian[~is_finite] = 0.0
-    sizes = np.abs(jacobian).max(axis=1, keepdims=True) + np.abs(result)[:, None] / typical
-    is_smooth = is_finite & (bends <= _ROUGH * sizes)
-    return jacobian.dot, jacobian.T.dot, np.flatnonzero(~is_smooth.all(axis=0))
+        bends.append((np.abs(jump) + np.abs(sum(near) - sum(far)))[moving])
+        partials.append((4 * np.add(*near) - np.add(*far))[moving] / 6)
+        rows.append(moving)
+        counts[entry] = len(moving)
+    i, values, bend = map(np.concatenate, (rows, partials, bends))
+    j = np.repeat(np.arange(len(x)), counts)
+    values[~np.isfinite(values)] = 0.0
+    sizes = np.abs(result) / typical
+    np.maximum.at(sizes, i, np.abs(values))
+    jacobian = sp.csr_array((values, (i, j)), (len(result), len(x)))
+    return jacobian.dot, jacobian.T.dot, j[~(bend <= _ROUGH * sizes[i])]

@@ -7,15 +7,17 @@ With the terms' arguments stacked as s = Ax + b, they are Aᵀy = 0 and y ∈ w�
 where W is the Hessian of w·φ. It is infinite across a constraint or a kink that holds its row.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tvopt import functions as fn
 from tvopt.engine.arithmetic import add_scattered
+from tvopt.engine.matrix import Matrix
 from tvopt.engine.program import Instruction
-from tvopt.functions.arithmetic import fill
-from tvopt.jit.kernel import Floats, Indices, indices, kernel
+from tvopt.functions.arithmetic import fill, scale
+from tvopt.jit.kernel import Floats, Indices, indices, kernel, routine
 from tvopt.model.affine import ONE, Affine
 from tvopt.model.terms import Term
 from tvopt.oracles.smooth import is_quadratic
@@ -23,6 +25,7 @@ from tvopt.packing import Array
 from tvopt.solver.standard_form import StandardForm
 
 _LEAST_SIZE = 1e-3  # in the solver's units, of an unknown or a gradient that vanishes
+_NOISE = 1e-14  # likewise
 
 
 class Numbers(NamedTuple):
@@ -59,7 +62,9 @@ class Part(NamedTuple):
 
 
 class Conditions:
-    """`instructions` evaluate them at `theta`, `x` and the solver's `multipliers`.
+    """`instructions` evaluate them at `theta`, `x`, and the solver's `multipliers` and `tilts`.
+
+    Cones are tilted as in the solver, since rounding would hide the lesser of two unlike heights.
 
     Attributes:
         units: The solver's, of the unknowns and then of their gradients.
@@ -81,18 +86,23 @@ class Conditions:
         self.units = np.ones((2, form.size))
 
         arguments = Affine.stack([term.argument for term in terms])
+        self.tilts = np.ones(len(form.tilt[1].rows) if form.tilt else 1)
+        if form.tilt:
+            first = tops[len(sourced)] - form.height
+            arguments = _tilted(arguments, *form.tilt, form.intervals, first, slots)
         entry_rows, entry_columns, coefficients = arguments.pattern
         weights = Affine.stack([term.weight for term in terms])
         data = Affine.stack([t.data[0] if t.data else Affine.zeros(t.count) for t in terms])
         self._numbers = Affine.stack([coefficients, arguments.offset, weights, data])
         self._cuts = np.cumsum([coefficients.size, self.height, self.count])
         moves = self._numbers.slots != ONE
-        picked = self._numbers.rows[moves], self._numbers.slots[moves]
-        self._moving = *map(indices, picked), self._numbers.values[moves].astype(float)
-        self.read_slots = np.bincount(picked[1], minlength=slots) > 0
+        tags, read = np.divmod(self._numbers.slots[moves], slots)
+        values = self._numbers.values[moves].astype(float)
+        self._moving = indices(self._numbers.rows[moves]), indices(read), values
+        self.read_slots = np.bincount(read, minlength=slots) > 0
 
         whole, at = self.new_numbers()
-        fixed = self._numbers.at(np.eye(1, slots)[0])
+        fixed = self._numbers.with_values(self._numbers.values * ~moves).at(np.ones(1))
         groups = np.concatenate([p.groups.start + p.term.groups for p in self.parts] or [[]])
         has_products = bool(terms) and terms[-1].function == fn.PRODUCT
         self.rows = rows = Rows(
@@ -105,7 +115,9 @@ class Conditions:
             *np.zeros((5, self.height)),
             *np.zeros((2, self.count)),
         )
+        tilting = Instruction(_tilt, values, values.copy(), indices(tags), self.tilts)
         self.instructions = [
+            *([tilting] if form.tilt else []),
             Instruction(add_scattered, whole, fixed, *self._moving, self.theta),
             Instruction(_evaluate, rows, self.units[0]),
         ]
@@ -139,27 +151,79 @@ class Conditions:
     def _gradient(self, part: Part) -> Instruction:
         rows = self.rows
         y, slope, s = rows.y[part.rows], rows.slope[part.rows], rows.s[part.rows]
-        action = {fn.SQUARE: _of_squares, fn.LINEAR: _of_linear, fn.PRODUCT: _of_products}
-        return Instruction(action[part.term.function], y, slope, s, rows.at.weights[part.groups])
+        given = y, slope, s, rows.at.weights[part.groups]
+        if part.term.function == fn.SQUARE:
+            sizes = rows.dual_sizes[part.groups], rows.sizes[part.groups]
+            return Instruction(_of_squares, *given, *sizes)
+        return Instruction(_of_linear if part.term.function == fn.LINEAR else _of_products, *given)
+
+
+def _tilted(arguments: Affine, T: Matrix, B: Matrix, curved: int, shift: int, slots: int) -> Affine:
+    """B·T times the form's rows from `curved` on, which lie `shift` further in `arguments`.
+
+    The entries of B move, so a summand names its own: entry k adds (k + 1)·`slots` to the slot.
+    """
+    rows = np.arange(arguments.size)
+    others = rows[(rows < curved + shift) | (rows >= T.shape[0] + shift)]
+
+    def entries(M: Matrix, numbers: Array, otherwise: int) -> tuple[Array, Array, Array]:
+        kept = M.rows >= curved
+        i, j = (np.r_[each[kept] + shift, others] for each in (M.rows, M.columns))
+        return i, j, np.r_[numbers[kept], np.full(len(others), otherwise)]
+
+    rotated = arguments.transformed(*entries(T, T.values.array, 1), arguments.shape)
+    targets, sources, tags = entries(B, 1 + np.arange(len(B.rows)), 0)
+    owners, k = rotated.summands(sources)
+    tagged = rotated.slots[k] + slots * tags[owners]
+    return Affine.of(rotated.shape, targets[owners], rotated.columns[k], tagged, rotated.values[k])
+
+
+@kernel
+def _tilt(out: Floats, values: Floats, tags: Indices, tilts: Floats) -> None:
+    for k in range(len(out)):
+        out[k] = values[k] * tilts[tags[k] - 1] if tags[k] else values[k]
+
+
+@routine
+def _shrink_to(units: Floats, numbers: Floats) -> None:
+    """The solver keeps its units for as long as they serve, while the data may fall far below."""
+    level = 0.0
+    for j in range(len(units)):
+        level = max(level, abs(numbers[j]) / units[j])
+    if _NOISE < level < 1.0:
+        scale(units, units, level)
 
 
 @kernel
 def _evaluate(rows: Rows, units: Floats) -> None:
-    s, sizes = rows.s, rows.sizes
+    """A unit may be far too large, so the least of a group's stands in for terms that vanish."""
+    s, sizes, least = rows.s, rows.sizes, rows.dual_sizes
+    _shrink_to(units, rows.x)
     fill(sizes, 1e-100)
+    fill(least, math.inf)
     for i in range(len(s)):
         s[i] = min(max(rows.at.b[i], -1e100), 1e100)  # a bound may be infinite
         sizes[rows.groups[i]] += abs(s[i])
     for k in range(len(rows.at.A)):
         i, j, a = rows.entry_rows[k], rows.entry_columns[k], rows.at.A[k]
+        g = rows.groups[i]
         s[i] += a * rows.x[j]
-        sizes[rows.groups[i]] += abs(a) * (abs(rows.x[j]) + _LEAST_SIZE * units[j])
+        sizes[g] += abs(a * rows.x[j])
+        least[g] = min(least[g], abs(a) * units[j] if a else math.inf)
+    for g in range(len(sizes)):
+        sizes[g] += _LEAST_SIZE * least[g] if least[g] < math.inf else 0.0
+    fill(rows.dual_sizes, 0.0)
 
 
 @kernel
 def _measure(rows: Rows, units: Floats, gradients: Floats) -> None:
     """A multiplier counts for as much as it does in the gradient where it counts most."""
     A, sizes = rows.at.A, rows.dual_sizes
+    fill(gradients, 0.0)
+    for k in range(len(A)):
+        i = rows.entry_rows[k]
+        gradients[rows.entry_columns[k]] += abs(A[k]) * (abs(rows.y[i]) + sizes[rows.groups[i]])
+    _shrink_to(units, gradients)
     for j in range(len(units)):
         gradients[j] = _LEAST_SIZE * units[j]
     for k in range(len(A)):
@@ -197,9 +261,13 @@ def _credit_tightest(
 
 
 @kernel
-def _of_squares(y: Floats, slope: Floats, s: Floats, weights: Floats) -> None:
+def _of_squares(
+    y: Floats, slope: Floats, s: Floats, weights: Floats, terms: Floats, sizes: Floats
+) -> None:
+    """`terms` are those that y sums. They tell `_measure` the size of costs that fit perfectly."""
     for i in range(len(y)):
         y[i], slope[i] = 2.0 * weights[i] * s[i], 2.0 * s[i]
+        terms[i] = 2.0 * weights[i] * sizes[i]
 
 
 @kernel

@@ -1,11 +1,10 @@
 """Derivatives in the user's terms: variables, parameters, their shapes, and warnings."""
 
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from tvopt.derivatives.sensitivity import Optimum, Sensitivity
 from tvopt.errors import KinkWarning, MethodError, ModelError, warn
@@ -42,8 +41,8 @@ def refuse_method(name: str) -> MethodError:
 def warn_of(doubt: str | None, subject: str = "The sample") -> None:
     if doubt is not None:
         warn(
-            f"{subject} has no derivative: {doubt}. The slope returned is that of one piece "
-            "that meets there. A small quadratic cost, or a soft constraint, often cures this.",
+            f"{subject} has no derivative: {doubt}. The slope returned keeps the active "
+            "constraints as they are. A small quadratic cost, or a soft constraint, may cure this.",
             KinkWarning,
         )
 
@@ -62,9 +61,12 @@ class Derivatives:
             for leaf, field in self.parameters
             if any(leaf.attributes[name] for name in _MIRRORED)
         }
-        self._generic = np.random.default_rng(1).standard_normal(self._model.slots.count)
-        for field in self._mirrored:
-            self._generic[field.span] = field.pack(self.read(field, self._generic))
+        random, fields = np.random.default_rng(0), self._model.parameters
+        self._generic_loss = random.standard_normal(self._model.user_size)
+        self._generic_change = generic = np.zeros(self._model.slots.count)
+        for field in fields:
+            generic[field.span] = random.standard_normal(field.size)
+            generic[field.span] = field.pack(self.read(field, generic))
 
     def variable(self, key: Any) -> Field:
         field = self._fields.get(id(key))
@@ -79,6 +81,8 @@ class Derivatives:
     def chosen(self, parameters: Iterable[Any] | None) -> dict[Any, Field]:
         if parameters is None:
             return dict(self.parameters)
+        if not isinstance(parameters, Iterable):
+            raise ModelError(f"Expected a list of parameters, not a {type(parameters).__name__}.")
         return {each: self.parameter(each) for each in parameters}
 
     def pack_changes(self, changes: Any) -> Array:
@@ -104,63 +108,70 @@ class Derivatives:
         return self._symmetric(field, field.parts[0].unpack(own))
 
     def forward(self, optimum: Optimum, change: Array) -> tuple[Array, str | None]:
-        sensitivity = self._at(optimum)
-        moved, doubt = sensitivity.forward(change)
-        return moved, sensitivity.doubt_uniqueness() or doubt
+        doubt = self._sensitivity.doubt_uniqueness(optimum, self._generic_loss)
+        moved, of_path = self._sensitivity.checked_forward(optimum, change)
+        return moved, doubt or of_path
 
     def backward(
-        self, optimum: Optimum, gradient: Array, fields: Iterable[Field]
+        self, optimum: Optimum, gradient: Array, fields: Collection[Field]
     ) -> tuple[Array, str | None]:
         """Kinks count only if these parameters can cross them."""
-        pulled, doubt = self._at(optimum).backward(gradient)
-        return pulled, doubt or self._doubt_smoothness(optimum, fields)
+        generic = self._generic_change
+        if len(set(fields)) < len(self.parameters):
+            generic = _only(fields, generic)
+        return self._sensitivity.checked_backward(optimum, gradient, generic)
 
-    def doubt(self, optimum: Optimum) -> str | None:
-        """Why some variable has no derivative with respect to some parameter."""
-        doubt = self._at(optimum).doubt_uniqueness()
-        return doubt or self._doubt_smoothness(optimum, self._model.parameters)
+    def doubt(self, optimum: Optimum, of: Iterable[Field], by: Iterable[Field]) -> str | None:
+        """Why one of these variables has no derivative with respect to one of these parameters."""
+        doubt = self._sensitivity.doubt_uniqueness(optimum, _only(of, self._generic_loss))
+        return self._sensitivity.doubt_smoothness(optimum, _only(by, self._generic_change)) or doubt
 
-    def jacobian(self, optimum: Optimum, of: Field, by: Field) -> tuple[Array, str | None]:
+    def changes(self, optimum: Optimum, changes: Any) -> dict[Any, Array]:
+        """`Tracker.derivative`."""
+        moved, doubt = self.forward(optimum, self.pack_changes(changes))
+        warn_of(doubt)
+        return {variable: field.read(moved) for variable, field in self.variables}
+
+    def gradients(
+        self, optimum: Optimum, gradients: Any, parameters: Iterable[Any] | None
+    ) -> dict[Any, Array]:
+        """`Tracker.backward`."""
+        fields = self.chosen(parameters)
+        pulled, doubt = self.backward(optimum, self.pack_gradients(gradients), fields.values())
+        warn_of(doubt)
+        return {parameter: self.read(field, pulled) for parameter, field in fields.items()}
+
+    def jacobian(self, optimum: Optimum, variable: Any, parameter: Any) -> Array:
         """By columns or by rows, whichever are fewer."""
+        of, by = self.variable(variable), self.parameter(parameter)
         if by.parts[0].is_complex:
             raise ModelError(
                 f"The complex parameter {by.name} has no Jacobian. Use `derivative` or `backward`."
             )
-        sensitivity, model = self._at(optimum), self._model
-        flat, doubt = np.zeros((of.size, by.size)), None
+        sensitivity, model = self._sensitivity, self._model
+        warn_of(self.doubt(optimum, [of], [by]))
+        flat = np.zeros((of.size, by.size))
         if by.size < of.size:
             for k in range(by.size):
                 change = np.eye(1, model.slots.count, by.start + k)[0]
-                flat[:, k] = sensitivity.forward(change)[0][of.span]
-            generic = np.zeros(model.user_size)
-            generic[of.span] = np.random.default_rng(2).standard_normal(of.size)
-            doubt = sensitivity.backward(generic)[1]
+                flat[:, k] = sensitivity.forward(optimum, change)[of.span]
         else:
             for k in range(of.size):
-                pulled, found = sensitivity.backward(np.eye(1, model.user_size, of.start + k)[0])
-                flat[k], doubt = pulled[by.span], doubt or found
+                gradient = np.eye(1, model.user_size, of.start + k)[0]
+                flat[k] = sensitivity.backward(optimum, gradient)[0][by.span]
         rows = self._symmetric(by, by.parts[0].unpack(flat))
         axes = range(-len(of.parts[0].shape), 0)
-        whole = np.moveaxis(of.parts[0].unpack(np.moveaxis(rows, 0, -1)), axes, range(len(axes)))
-        return whole, doubt or self._doubt_smoothness(optimum, [by])
-
-    def _doubt_smoothness(self, optimum: Optimum, fields: Iterable[Field]) -> str | None:
-        """If any change of these parameters meets a kink, a generic one does."""
-        change = np.zeros(len(self._generic))
-        sizes = np.abs(optimum.theta)
-        sizes[sizes == np.inf] = 0.0
-        for field in fields:
-            own = sizes[field.span]
-            change[field.span] = own + (own.sum() / max(len(own), 1) or 1.0)
-        return self._at(optimum).forward(change * self._generic)[1]
-
-    def _at(self, optimum: Optimum) -> Sensitivity:
-        if self._sensitivity.optimum is not optimum:
-            self._sensitivity.move_to(optimum)
-        return self._sensitivity
+        return np.moveaxis(of.parts[0].unpack(np.moveaxis(rows, 0, -1)), axes, range(len(axes)))
 
     def _symmetric(self, field: Field, value: Array) -> Array:
         return (value + value.swapaxes(-1, -2).conj()) / 2 if field in self._mirrored else value
+
+
+def _only(fields: Iterable[Field], flat: Array) -> Array:
+    kept = np.zeros(len(flat))
+    for field in fields:
+        kept[field.span] = flat[field.span]
+    return kept
 
 
 def items_of(given: Any, meaning: str) -> Iterable[tuple[Any, Any]]:
@@ -172,7 +183,7 @@ def items_of(given: Any, meaning: str) -> Iterable[tuple[Any, Any]]:
 def _checked(value: Any, field: Field, noun: str) -> Array:
     packing = field.parts[0]
     try:
-        array = to_numbers(value.toarray() if sp.issparse(value) else value)
+        array = to_numbers(value)
     except NotNumeric:
         array = np.array(np.nan)
     if array.shape == () or array.size == packing.size == 1:

@@ -1,17 +1,20 @@
 """The linear system of the first-order conditions, which is sparse, symmetric and may be singular.
 
 Its unknowns are dx, each row's W·ds, the ds of the rows in groups, and one for each direction of W.
-So it has no entries but those of A and of the directions, and damping makes it quasi-definite.
+So it has no entries but those of A and of the directions, and damping makes it quasi-definite. A
+direction's unknown is a force, but on a ray it is a free move, so that no stiffnesses must cancel.
 Iterative refinement removes the damping, or else stalls, and shows that there is no solution.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from tvopt import functions as fn
 from tvopt.derivatives.conditions import Conditions, Rows
 from tvopt.derivatives.pieces import RIGID, Pieces
 from tvopt.engine.program import Instruction, Program
@@ -19,15 +22,20 @@ from tvopt.functions.arithmetic import fill, peak, scale
 from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.jit.record import Record
 from tvopt.linalg import ldl, triangular
+from tvopt.packing import Array
 
-# What the last solve found: a solution, none for the unknowns' equations or for the rows', nothing.
+# What a solve has found: a solution; none for the unknowns' equations, or for the rows'; nothing.
 SOLVED, UNBALANCED, CONTRADICTED, UNSETTLED = range(4)
+_NEARLY_SOLVED = 4  # what is left may be noise in the right-hand side
 
 _DAMPING = 1e-7  # without pivoting, the factors' own error is rounding over this
-_PIVOTED_DAMPING = 1e-11
+_PIVOTED_DAMPING = 1e-13  # any less, and its residual would pass for rounding
+_YIELDING = 1e5  # times more damping, with which the other rows take a contradiction off equalities
+_DENSE = 1e-10  # the weight of a dense row, in the choice of pivots
 _ROUNDS = 20  # of refinement
 _ROUNDING = 4e-15  # of a residual, beside its terms
-_CONSISTENT = 1e-9  # a residual beside the right-hand side
+_ROUGHLY, _CONSISTENT = 1e-11, 1e-9  # of a residual, beside the right-hand side
+_STIFFEST = 1e3  # of an unknown's curvature, after scaling
 _EQUILIBRATIONS = 2  # by Ruiz's method, after the solver's units
 
 
@@ -35,6 +43,8 @@ class _State(Record):
     live: int  # entries that are not zero, which come first
     rounds: int
     outcome: int
+    tolerance: float
+    bends_equality: bool  # whether an equality has a share of a contradiction
 
 
 class _Matrix(NamedTuple):
@@ -46,6 +56,7 @@ class _Matrix(NamedTuple):
     diagonal: Floats
     signs: Floats  # of the damping
     scales: Floats
+    equalities: Indices
     state: _State
 
 
@@ -60,15 +71,20 @@ class _Refinement(NamedTuple):
 
 
 class System:
-    """`instructions` factor it. `solve` then takes `side` to `solution`."""
+    """`instructions` factor it. `solve` then takes `side` to `solution`.
+
+    Attributes:
+        lifted: The places of the ds of the rows in groups.
+    """
 
     def __init__(self, conditions: Conditions, pieces: Pieces) -> None:
         rows, size = conditions.rows, conditions.size
-        lifted = size + rows.products + np.arange(len(pieces.grouped))
+        self.lifted = lifted = size + rows.products + np.arange(len(pieces.grouped))
         top = size + rows.products + len(lifted)
         order = top + len(pieces.weights)
         plain = rows.entry_rows.searchsorted(rows.products)
         members = lifted[pieces.grouped.searchsorted(pieces.members)]
+        members = np.where(pieces.is_ray[pieces.owners], size + pieces.members, members)
         columns, tops = rows.entry_columns.astype(int), size + rows.entry_rows.astype(int)
         left = np.r_[columns[:plain], columns[plain::2], lifted, members]
         right = np.r_[tops[:plain], columns[plain + 1 :: 2], size + pieces.grouped]
@@ -77,16 +93,19 @@ class System:
         self.side, self.solution = np.zeros((2, order))
         self._state = _State()
         entries = indices(left).copy(), indices(right).copy(), np.zeros(len(left))
-        self._matrix = K = _Matrix(*entries, *np.zeros((3, order)), self._state)  # type: ignore[call-arg]
+        equal = [part.rows for part in conditions.parts if part.term.function == fn.ZERO]
+        equalities = indices(size + np.r_[np.zeros(0), *equal])
+        self._matrix = K = _Matrix._make([*entries, *np.zeros((3, order)), equalities, self._state])
         self._refinement = at = _Refinement(*np.zeros((5, order)))
         pattern = ldl.Elimination(left, right, order)
         stored, factors = np.zeros((2, pattern.count + order))
         everything, work = np.arange(order), np.zeros(order)
         places = indices(pattern.places(np.r_[left, everything], np.r_[right, everything]))
         W = pieces.diagonal, indices(pieces.grouped), pieces.weights, pieces.directions
+        rays = indices(pieces.is_ray)
         ends, L = (indices(left), indices(right)), (pattern.starts, pattern.rows)
         self.instructions = [
-            Instruction(_assemble, K, rows, plain, *W),
+            Instruction(_assemble, K, rows, plain, *W, rays),
             Instruction(_equilibrate, K, *ends, *conditions.units, work),
             Instruction(_store, stored, K, *ends, places),
             Instruction(ldl.factor, factors, stored, *L, *pattern.by_rows(), work),
@@ -94,41 +113,54 @@ class System:
         both = 2 * (pattern.position, *L, factors)
         inverse = factors[pattern.count :]
         substitute = Instruction(triangular.solve, at.step, at.residual, work, inverse, *both)
-        self._quick = self._refining(substitute, _DAMPING)
-        self._careful = self._refining(Instruction(self._substitute_pivoted), _PIVOTED_DAMPING)
-        self._pivoted: Any = None
+        begin = Instruction(_begin, at, self.side, K)
+        step = Instruction(_take_step, self.solution, at, K)
+        self._quick = Program([begin, substitute, step])
+        self._careful = Program([begin, Instruction(self._substitute_pivoted), step])
+        self.forget_factors()
 
     def forget_factors(self) -> None:
-        self._pivoted = None
+        self._pivoted: Any = None
+        self.favours_equalities = False
 
-    def solve(self) -> int:
-        """Where there is no solution, it solves for the part of `side` that has one."""
+    def solve(self, is_trial: bool = False) -> int:
+        """Where there is no solution it fits one by least squares, in which equalities come first.
+
+        A trial is less precise, and leaves the fit out.
+        """
+        state, at, K = self._state, self._refinement, self._matrix
+        state.tolerance = _ROUGHLY if is_trial else 0.0
         refine = self._quick if self._pivoted is None else self._careful
         refine.run()
-        if (outcome := self._state.outcome) == UNSETTLED and self._pivoted is None:
+        if (outcome := state.outcome) == SOLVED:
+            return SOLVED
+        is_bent = state.bends_equality and not self.favours_equalities
+        is_unclear = outcome == UNSETTLED or (outcome == _NEARLY_SOLVED and not is_trial)
+        if is_bent or (is_unclear and self._pivoted is None):
+            self.favours_equalities = is_bent
             self._pivoted = self._factor_with_pivoting()
-            return self.solve()
-        if outcome in (UNBALANCED, CONTRADICTED):
+            return System.solve(self, is_trial)
+        if not is_trial and outcome != UNSETTLED:
             # The point has drifted along the null space. Each pass leaves less to drive it.
-            scales = self._matrix.scales
-            for _ in range(2):
-                self.side -= self._refinement.residual / np.where(scales, scales, np.inf)
+            for _ in range(2 if self._pivoted is None else 6):
+                self.side -= at.residual / np.where(K.scales, K.scales, np.inf)
                 refine.run()
-        return outcome
+        return SOLVED if outcome == _NEARLY_SOLVED else outcome
 
-    def _refining(self, substitute: Instruction, damping: float) -> Program:
-        at, K = self._refinement, self._matrix
-        step = Instruction(_take_step, self.solution, at, K, damping)
-        return Program([Instruction(_begin, at, self.side, K), substitute, step])
-
-    def _factor_with_pivoting(self) -> Any:
+    def _factor_with_pivoting(self) -> Callable[[Array], Array]:
         K, live = self._matrix, self._state.live
         half = sp.coo_array((K.values[:live], (K.left[:live], K.right[:live])), 2 * K.signs.shape)
-        diagonal = sp.diags_array(K.diagonal + _PIVOTED_DAMPING * K.signs)
-        return splu(sp.csc_array(half + half.T + diagonal))
+        yields = (K.signs < 0) & self.favours_equalities
+        yields[K.equalities] = False
+        damping = _PIVOTED_DAMPING * K.signs * np.where(yields, _YIELDING, 1.0)
+        whole = sp.csr_array(half + half.T + sp.diags_array(K.diagonal + damping))
+        # A dense row that became a pivot early would fill in the factors, so it is made small.
+        weights = np.where(np.diff(whole.indptr) > 10 * math.sqrt(len(damping)), _DENSE, 1.0)
+        factors = splu(sp.csc_array(sp.diags_array(weights) @ whole))
+        return lambda side: factors.solve(weights * side)
 
     def _substitute_pivoted(self) -> None:
-        self._refinement.step[:] = self._pivoted.solve(self._refinement.residual)
+        self._refinement.step[:] = self._pivoted(self._refinement.residual)
 
 
 @kernel
@@ -140,6 +172,7 @@ def _assemble(
     grouped: Indices,
     weights: Floats,
     directions: Floats,
+    is_ray: Indices,
 ) -> None:
     size, A, k = len(rows.x), rows.at.A, plain
     fill(K.diagonal, 0.0)
@@ -158,8 +191,10 @@ def _assemble(
     scale(K.values[k + len(grouped) :], directions, 1.0)
     for n in range(len(weights)):
         place = top + len(grouped) + n
-        K.diagonal[place] = -1.0 / weights[n] if weights[n] else RIGID
-        K.signs[place] = -1.0 if weights[n] > 0.0 else 1.0
+        if is_ray[n]:
+            K.diagonal[place] = 0.0 if weights[n] else RIGID
+        else:
+            K.diagonal[place], K.signs[place] = -1.0 / max(weights[n], 0.1 / RIGID), -1.0
 
 
 @kernel
@@ -169,8 +204,13 @@ def _equilibrate(
     """Each unknown takes its scale from the entries that join it to those that have theirs."""
     scales, size = K.scales, len(units)
     fill(scales, 0.0)
+    fill(peaks, 0.0)
+    for k in range(len(left)):  # a unit may be too large for the curvature of its unknown
+        compliance = -K.diagonal[right[k]]
+        if left[k] < size and compliance > 2 / RIGID:
+            peaks[left[k]] += K.values[k] ** 2 / compliance
     for j in range(size):
-        scales[j] = math.sqrt(units[j] / gradients[j])
+        scales[j] = 1.0 / math.sqrt(max(gradients[j] / units[j], peaks[j] / _STIFFEST))
     for _ in range(3):  # the rows, their groups' ds, and the directions
         fill(peaks, 0.0)
         for k in range(len(left)):
@@ -219,14 +259,14 @@ def _store(stored: Floats, K: _Matrix, left: Indices, right: Indices, places: In
 
 @kernel
 def _begin(at: _Refinement, side: Floats, K: _Matrix) -> None:
-    K.state.rounds, K.state.outcome = 0, UNSETTLED
+    K.state.rounds, K.state.outcome, K.state.bends_equality = 0, UNSETTLED, False
     for i in range(len(side)):
         at.side[i] = at.residual[i] = side[i] * K.scales[i]
         at.point[i] = 0.0
 
 
 @kernel
-def _take_step(solution: Floats, at: _Refinement, K: _Matrix, damping: float) -> int:
+def _take_step(solution: Floats, at: _Refinement, K: _Matrix) -> int:
     """Jumps back for another step until the residual vanishes or stands still."""
     z, fresh, terms, state = at.point, at.step, at.terms, K.state
     for i in range(len(z)):
@@ -247,10 +287,16 @@ def _take_step(solution: Floats, at: _Refinement, K: _Matrix, damping: float) ->
         of_unknowns = max(of_unknowns, abs(fresh[i]) * (K.signs[i] > 0.0))
         of_rows = max(of_rows, abs(fresh[i]) * (K.signs[i] < 0.0))
     state.rounds += 1
-    residual, rounding = max(of_unknowns, of_rows), _ROUNDING * peak(terms, True)
-    if min(change, residual) <= rounding < math.inf:
-        # A residual that has stalled drives the point by itself over the damping, each round.
-        allowed = max(_CONSISTENT * peak(at.side, True), 1e-3 * damping * peak(z, True))
-        has_failed = UNBALANCED if of_unknowns > allowed else CONTRADICTED
-        state.outcome = SOLVED if residual <= allowed else has_failed
+    residual, size = max(of_unknowns, of_rows), peak(at.side, True)
+    rounding = _ROUNDING * peak(terms, True)
+    if not rounding < math.inf:
+        return 0
+    if residual <= max(state.tolerance * size, rounding):
+        state.outcome = SOLVED
+    elif change <= rounding and residual <= _CONSISTENT * size:
+        state.outcome = _NEARLY_SOLVED
+    elif change <= rounding:
+        state.outcome = UNBALANCED if of_unknowns > of_rows else CONTRADICTED
+        for i in K.equalities:
+            state.bends_equality |= abs(fresh[i]) > max(rounding, residual / _YIELDING)
     return -2 if state.outcome == UNSETTLED and state.rounds < _ROUNDS else 0

@@ -1,6 +1,7 @@
 """Joins a `cp.Problem` to a solver: one lent by the models like it, or else one of its own."""
 
 import contextlib
+import copy
 import time
 import weakref
 from typing import Any, NamedTuple
@@ -14,14 +15,15 @@ from tvopt.compiler.source import Objects
 from tvopt.compiler.unpacking import Unpacker
 from tvopt.errors import ModelError, SignalError
 from tvopt.methods.exact import Exact
+from tvopt.muting import muted
 from tvopt.problem import Problem
 from tvopt.solve_method.model_solver import ModelSolver
 from tvopt.solve_method.one_off import solve_one_off
 from tvopt.solve_method.structures import STRUCTURES, Loan
-from tvopt.tracking.tracker import Tracker
 
 _MOST_BINDINGS = 4  # of one model, each with its own options
 _PATIENCE = 4  # a second compilation waits until the samples have cost so many times the first
+_NOT_SOLVED = 'The last solve of the model was not by tvopt. Call `solve(method="tvopt")` first.'
 
 
 class _NotDCP(ModelError, cp.error.DCPError):
@@ -33,16 +35,16 @@ class _NoValue(ModelError, cp.error.ParameterError):
 
 
 class Solved(NamedTuple):
-    """The tracker whose last sample is a model's last solve.
+    """The solver that took a model's last solve, and the unpacker that got the answer.
 
-    Each list pairs the model's own objects with the tracker's. A tracker that serves rebuilt
-    models has further parameters, which stand for constants.
+    Each list pairs the model's own objects with the solver's. A solver that serves rebuilt models
+    has further parameters, which stand for constants.
     """
 
-    tracker: Tracker
+    solver: ModelSolver
+    unpacker: Unpacker
     variables: list[tuple[Any, Any]]
     parameters: list[tuple[Any, Any]]
-    constraints: list[tuple[Any, Any]]
 
 
 class Binding:
@@ -58,7 +60,7 @@ class Binding:
         self._method = Exact(**options)
         self._solver: ModelSolver | None = None
         self._problem: Problem | None = None  # the model itself, once that has been compiled
-        self._was_one_off = False
+        self._one_off: dict[Any, Any] | None = None  # the parameters' values, if it began so
 
     def solve(self, began: float) -> str | None:
         if self._solver is None or self._bounds.changed():
@@ -72,22 +74,25 @@ class Binding:
         return status
 
     def solved(self) -> Solved:
-        while self._solver is None or self._is_shared():
-            self.solve(time.perf_counter())
-        own, theirs = self._objects, self._solver.source
-        variables = list(zip(own.variables, theirs.variables, strict=True))
-        constraints = list(zip(own.constraints, theirs.constraints, strict=True))
-        return Solved(self._solver.tracker, variables, self._parameters, constraints)
+        if self._solver is None:
+            if self._one_off is None:
+                raise ModelError(_NOT_SOLVED)
+            with muted():
+                self._compile().tracker.step(0.0, self._one_off)
+        assert self._solver is not None
+        variables = list(zip(self._objects.variables, self._solver.source.variables, strict=True))
+        return Solved(self._solver, self._unpacker, variables, self._parameters)
 
     def _solve_first(self, began: float) -> str | None:
         self._solver = self._problem = None
         model = self._model()
-        outline = None if self._was_one_off else outline_of(model)
+        outline = outline_of(model) if self._one_off is None else None
         if outline is not None and (loan := STRUCTURES.lend(outline, self._method)):
             self._borrow(loan, outline)
             return self._solve_attached(began)
         if outline is not None and not self.options and solve_one_off(model, outline, began):
-            self._was_one_off = True
+            parameters = (each for each in outline.nodes if isinstance(each, cp.Parameter))
+            self._one_off = {each: copy.deepcopy(given_value(each)) for each in parameters}
             STRUCTURES.note(outline, self._method, None)
             return "optimal"
         solver = self._compile()
@@ -187,12 +192,10 @@ def binding_for(model: Any, options: dict[str, Any]) -> Binding:
 
 
 def solved(model: Any) -> Solved:
-    """The tracker behind the model's last `solve(method="tvopt")`.
-
-    If there was none, or another model has used it since, the model is solved again first.
-    """
-    if not (bindings := getattr(model, "_tvopt_bindings", None)):
-        raise ModelError('The model has not been solved. Call `solve(method="tvopt")` first.')
+    """What is behind the model's last solve. It changes nothing that the user can see."""
+    bindings = getattr(model, "_tvopt_bindings", None)
+    if not bindings or getattr(model.solver_stats, "solver_name", None) != "tvopt":
+        raise ModelError(_NOT_SOLVED)
     return bindings[0].solved()
 
 

@@ -1,11 +1,15 @@
 """A compiled problem that answers in CVXPY's objects, which may be those of another model."""
 
+import contextlib
 import threading
 import time
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from tvopt.compiler.unpacking import Unpacker, write_effort
+from tvopt.derivatives.questions import Derivatives, refuse_status
+from tvopt.derivatives.sensitivity import Optimum
 from tvopt.engine.program import Program
 from tvopt.methods.exact import Exact
 from tvopt.muting import muted
@@ -15,6 +19,8 @@ from tvopt.status import NO_SOLUTION
 from tvopt.tracking.exact_driver import ExactDriver
 from tvopt.tracking.input_writer import InputWriter
 from tvopt.tracking.tracker import Tracker
+
+_Sample = tuple[str | None, Optimum | None]
 
 
 class _SolvingDriver(ExactDriver):
@@ -57,6 +63,10 @@ class ModelSolver:
         self.last: object = None
         self.setup_seconds = 0.0
         self._lock = threading.Lock()
+        self._last_unpacker: Callable[[], Unpacker | None] = lambda: None
+        # The status and the optimum of each model that another has followed, while it lives.
+        self._former: weakref.WeakKeyDictionary[Unpacker, _Sample] = weakref.WeakKeyDictionary()
+        self._derivatives: Derivatives | None = None
 
     def point(self) -> Array:
         with self._lock:
@@ -66,10 +76,16 @@ class ModelSolver:
         """Takes one sample, and returns its status. The call from CVXPY came at `began`."""
         driver = self._driver
         with self._lock, muted():  # CVXPY tells of an infeasible sample by its status alone
+            if self.last is not unpacker.token:
+                if (former := self._last_unpacker()) is not None and former not in self._former:
+                    self._former[former] = self._sample()
+                self._last_unpacker = weakref.ref(unpacker)
             driver.preparing = 0.0
             ready = time.perf_counter()
             driver.step(float(driver.taken), values)
-            self.last = unpacker.token
+            if self.last is not unpacker.token:
+                self.last = unpacker.token
+                self._former.pop(unpacker, None)
             status, objective = self.tracker.status, driver.fresh_objective()
             if status in NO_SOLUTION:
                 unpacker.erase_point()
@@ -82,3 +98,18 @@ class ModelSolver:
             compiling = ready - began + driver.preparing
             write_effort(unpacker.problem(), compiling, seconds - compiling, self.tracker.stats)
         return status
+
+    @contextlib.contextmanager
+    def differentiating(self, unpacker: Unpacker) -> Iterator[tuple[Derivatives, Optimum]]:
+        """At the last sample that this unpacker got."""
+        with self._lock:
+            status, optimum = self._former.get(unpacker) or self._sample()
+            refuse_status(status, "the last solve")
+            assert optimum is not None
+            if self._derivatives is None:
+                self._derivatives = self._driver.new_derivatives()
+            yield self._derivatives, optimum
+
+    def _sample(self) -> _Sample:
+        status, compiled = self._driver.status(), self._driver.compiled
+        return status, compiled.optimum() if compiled and status == "optimal" else None

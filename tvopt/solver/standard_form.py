@@ -67,7 +67,10 @@ class StandardForm:
         intervals: The number of rows that are not curved.
         starts, groups: Where each group of rows starts, and the group of each row.
         pins, all_pins: The rows on one unknown among the intervals, and among all rows.
+        tilt: In a form with tilted cones, T and B. Its rows are then B·T times those of `terms`.
     """
+
+    tilt: tuple[Matrix, Matrix] | None = None
 
     def __init__(self, terms: Terms, extra: Hessian, values: Values) -> None:
         terms, self.size = _simplified(terms, extra.size)

@@ -76,7 +76,7 @@ class Tilting:
         places, distinct = label_distinct(B.rows[left], A.columns[right])
         values = (B.values[left] * A.values[right]).scattered(places, len(distinct)).stored()
         form.A = Matrix(B.rows[left][distinct], A.columns[right][distinct], values, A.shape)
-        form.b = (B @ self.b).stored()
+        form.b, form.tilt = (B @ self.b).stored(), (self._unrotation, B)
         form.all_pins = form.all_pins.where(self.kinds[form.all_pins.rows] == NONE)
         return form
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+from tvopt.derivatives.questions import Derivatives
 from tvopt.explain.explanation import Explanation
 from tvopt.explain.methods import explain_exact
 from tvopt.methods.exact import Exact
@@ -24,6 +25,11 @@ class ExactDriver(Driver):
     def begin_at(self, values: Values) -> None:
         assert self.compiled is not None
         self.compiled.begin_at(self.x, self.duals)
+
+    def new_derivatives(self) -> Derivatives:
+        """They serve the `optimum` of any sample, also after the driver has compiled again."""
+        assert self.compiled is not None
+        return Derivatives(self.inputs, self.source.variables, self.compiled.form)
 
     def _compile(self, values: Values, feeds: list[Feed]) -> ExactSample:
         old = self.compiled

@@ -69,7 +69,9 @@ class ExactSample(CompiledSample):
         stage.instructions[top:top] = shift.search
         self.steps_in_words = solver.describe()
         self.form, scaling = solver.workspace.form, solver.workspace.scaling
-        point = solver.ladder.verdict.best.x, answer.y, scaling.columns, scaling.gradients
+        best, tilt = solver.ladder.verdict.best, self.form.tilt
+        tilts = tilt[1].values if tilt else Vector.variable(np.ones(1), stage)
+        point = best.x, best.y, scaling.columns, scaling.gradients, tilts
         self.optimum_views = [each.view for each in point]
         x = answer.x[: model.user_size]
         duals = answer.duals(model.dual_size) * values.vector(model.dual_scale)
@@ -101,11 +103,11 @@ class ExactSample(CompiledSample):
 
     def optimum(self) -> Optimum:
         """A copy of what derivatives need, if the last sample is optimal."""
-        x, y, units, gradients = (view.array.copy() for view in self.optimum_views)
-        if (x[: len(self.x)] != self.x.array).any():
+        x, y, units, gradients, tilts = [view.array.copy() for view in self.optimum_views]
+        if not x.tobytes().startswith(self.x.array.tobytes()):
             raise Error("The last step was interrupted. Take it again before any derivative.")
         error = float(self.columns["optimality"].array[0])
-        return Optimum(self.parameters(), x, y, units, gradients, error)
+        return Optimum(self.parameters(), x, y, units, gradients, tilts, error)
 
     def inherit(self, former: CompiledSample) -> None:
         assert isinstance(former, ExactSample)

@@ -12,7 +12,7 @@ from tvopt.compiler.source import Source
 from tvopt.compiler.unpacking import Unpacker
 from tvopt.conflicts.conflict import Conflict
 from tvopt.conflicts.search import find_conflict
-from tvopt.derivatives.questions import Derivatives, refuse_method, refuse_status, warn_of
+from tvopt.derivatives.questions import Derivatives, refuse_method, refuse_status
 from tvopt.derivatives.sensitivity import Optimum
 from tvopt.errors import Error
 from tvopt.explain.explanation import Explanation
@@ -225,9 +225,7 @@ class Tracker:
         Like `backward` and `jacobian`, it is of the last sample, and warns if that has a kink.
         """
         derivatives, optimum = self._differentiate()
-        moved, doubt = derivatives.forward(optimum, derivatives.pack_changes(changes))
-        warn_of(doubt)
-        return {variable: field.read(moved) for variable, field in derivatives.variables}
+        return derivatives.changes(optimum, changes)
 
     @in_one_thread
     def backward(
@@ -235,26 +233,20 @@ class Tracker:
     ) -> dict[Any, Array]:
         """A loss's gradient for each parameter, or each listed, given `{variable: gradient}`."""
         derivatives, optimum = self._differentiate()
-        fields = derivatives.chosen(parameters)
-        flat = derivatives.pack_gradients(gradients)
-        pulled, doubt = derivatives.backward(optimum, flat, fields.values())
-        warn_of(doubt)
-        return {parameter: derivatives.read(field, pulled) for parameter, field in fields.items()}
+        return derivatives.gradients(optimum, gradients, parameters)
 
     @in_one_thread
     def jacobian(self, variable: Any, parameter: Any) -> Array:
         """All their partial derivatives, in the shape `variable.shape + parameter.shape`."""
         derivatives, optimum = self._differentiate()
-        fields = derivatives.variable(variable), derivatives.parameter(parameter)
-        jacobian, doubt = derivatives.jacobian(optimum, *fields)
-        warn_of(doubt)
-        return jacobian
+        return derivatives.jacobian(optimum, variable, parameter)
 
     @in_one_thread
     def is_differentiable(self) -> bool:
         """Whether the last sample's solution is unique, and has no kink in any parameter."""
         derivatives, optimum = self._differentiate()
-        return derivatives.doubt(optimum) is None
+        model = self._driver.model
+        return derivatives.doubt(optimum, model.variables, model.parameters) is None
 
     def __repr__(self) -> str:
         return f"<Tracker by {self._driver.settings['method']}, after {self._driver.taken} samples>"
@@ -282,8 +274,7 @@ class Tracker:
         refuse_status(driver.status())
         assert driver.compiled is not None
         if self._derivatives is None:
-            form = driver.compiled.form
-            self._derivatives = Derivatives(driver.inputs, driver.source.variables, form)
+            self._derivatives = driver.new_derivatives()
         sample = driver.revision, driver.taken
         if self._last_optimum is None or self._last_optimum[0] != sample:
             self._last_optimum = sample, driver.compiled.optimum()
