@@ -3,6 +3,7 @@
 `python -m tests.solver.long_run` does the same at length.
 """
 
+import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -73,3 +74,25 @@ def test_a_mild_change_has_the_effect_that_the_judge_expects(change, monkeypatch
 def test_the_judge_sees_a_small_error(monkeypatch):
     monkeypatch.setattr("tests.solver.changes.solution", lambda *which: 1.001 * solution(*which))
     assert judge(Case("lasso", "none", 0, SAMPLES)).wrong == SAMPLES
+
+
+def test_units_that_weigh_tied_costs_apart_prove_no_descent():
+    """An earlier sample here leaves the scaling fitted to a point, at which the tie is idle."""
+    assert not judge(Case("minimax_fit", "tied_large_block", 855245, SAMPLES), "start").wrong
+
+
+def test_a_panic_in_clarabel_only_ends_its_turn(monkeypatch):
+    panic, solver = type("PanicException", (BaseException,), {}), clarabel.DefaultSolver
+    calls = []
+
+    def panic_once(*given):
+        calls.append(given)
+        if len(calls) == 1:
+            raise panic("Eigval error")
+        return solver(*given)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", panic_once)
+    x, top = cp.Variable(2), cp.Parameter(value=-2.0)
+    model = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, cp.sum(x) <= top])
+    model.solve(method="tvopt")
+    assert model.status == "infeasible" and len(calls) > 1

@@ -49,12 +49,14 @@ class Scaling:
         follow_rows: Brings the rows' units into line with a matrix that has moved.
         trusts_forcing: Whether the constants that force x from 0 set its size, however small they
             are beside the rest. They do in a loop that comes to rest, and not if they are noise.
+        splits_cost: Whether parts that only idle rows tie have units of cost of their own. The
+            scaled problem is then another one, which has the same solution while they stay idle.
     """
 
     def __init__(self, form: StandardForm, tilting: Tilting, stage: Stage) -> None:
         self._form = form
         self._tilting = tilting
-        self.trusts_forcing = False
+        self.trusts_forcing = self.splits_cost = False
         self.trust = Trust._make(map(np.ones, [form.size] * 2 + [form.height] * 2))
         self.columns, self.gradients = (_ones(form.size, stage) for _ in range(2))
         self.rows, self.multipliers, self.penalties, self.row_costs = (
@@ -87,6 +89,7 @@ class Scaling:
     def fit(self, point: tuple[Array, Array] | None = None) -> None:
         """Chooses them for the data as they stand, or else for a point (x, y) near the solution."""
         form, tilting = self._form, self._tilting
+        self.splits_cost = point is not None
         if point is None:
             evidence = _Evidence(form, tilting)
             evidence.add_vectors(with_forcing=not self.trusts_forcing)

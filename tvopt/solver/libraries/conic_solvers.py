@@ -56,7 +56,7 @@ class _ConicSolver(Library):
         result = self._call(problem)
         if result.claim == UNBOUNDED:
             whole = ConicProblem(form, scaling, is_whole=True)
-            if whole.A.shape == problem.A.shape:
+            if whole.A.shape == problem.A.shape and not scaling.splits_cost:
                 self._prove_unbounded(whole, result)
         elif result.claim == INFEASIBLE:
             self._prove_infeasible(problem, result)
@@ -106,7 +106,14 @@ class Clarabel(_ConicSolver):
         for name, value in self._options.items():
             setattr(options, name, value)
         options.verbose, options.time_limit = self.workspace.verbose, self.workspace.seconds_left
-        solution = clarabel.DefaultSolver(P, problem.q, A, problem.b[order], cones, options).solve()
+        try:
+            solver = clarabel.DefaultSolver(P, problem.q, A, problem.b[order], cones, options)
+            solution = solver.solve()
+        except BaseException as error:
+            # Where its iterates overflow, it may panic. That class cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            return _Result(problem.q * np.nan, problem.b * np.nan, problem.b * np.nan, None)
 
         self._count(solution.iterations, solution.iterations + 1)
         claims = {"PrimalInfeasible": INFEASIBLE, "DualInfeasible": UNBOUNDED}
