@@ -3,7 +3,7 @@
 Each tool solves an application's samples in turn, and at each takes the gradient of a random linear
 loss of the decision. tvopt is timed from the parameters' values to their gradients. The peers are
 called directly on CVXPY's canonical data, which are made and mapped back off the clock. Each is
-shown in the quickest of its settings. Times are means, without the first sample.
+shown in the quickest of its settings. A time is the mean of the best pass, less its first sample.
 
 The error is that of the loss's slope towards the next sample, over the root mean square of the true
 slopes. These are central differences of the oracle's solutions, where its two sides agree.
@@ -29,7 +29,7 @@ from benchmarks.replay import Recording, assign, record
 from benchmarks.tables import micro, ratio, table
 
 SAMPLES, CHECKED_EVERY = 100, 5
-SECONDS = 1.0  # after which a setting gets no further sample
+PASSES, SECONDS = 3, 1.0  # over the samples; a setting that takes longer is cut short
 STEP, BEND = 1e-4, 1e-3  # of a central difference, and by how much its sides may disagree
 
 # Takes a sample's number, and is timed. What it returns gives the slope, and is not.
@@ -159,22 +159,26 @@ class Result(NamedTuple):
 
 
 def measure(name: str, make: Callable[[], Pass], truth: dict[int, float], size: float) -> Result:
-    times, errors = [], []
+    means, errors, spent = [], {}, 0.0
     try:
         take = make()
-        take(0)
-        for k in itertools.takewhile(lambda _: sum(times) < SECONDS, range(1, SAMPLES)):
-            began = time.perf_counter()
-            slope = take(k)
-            times.append(time.perf_counter() - began)
-            if k in truth:
-                errors.append(abs(slope() - truth[k]) / size)
+        while len(means) < PASSES and spent < SECONDS:
+            times: list[float] = []
+            take(0)
+            while len(times) + 1 < SAMPLES and sum(times) < SECONDS:
+                k, began = len(times) + 1, time.perf_counter()
+                slope = take(k)
+                times.append(time.perf_counter() - began)
+                if k in truth:
+                    errors[k] = abs(slope() - truth[k]) / size
+            means.append(float(np.mean(times)))
+            spent += sum(times)
     except Exception as error:
         if not name or isinstance(error, ImportError):
             raise
         print(f"{name} failed: {error}"[:100], flush=True)
         return Result(np.inf, [], name)
-    return Result(float(np.mean(times)), errors, name)
+    return Result(min(means), list(errors.values()), name)
 
 
 def compare(build: Any) -> tuple[list[str], float]:

@@ -61,6 +61,12 @@ class Derivatives:
             for leaf, field in self.parameters
             if any(leaf.attributes[name] for name in _MIRRORED)
         }
+        # Most take no more than a slice, and on a small model the rest would outweigh the solve.
+        self._plain = {
+            field: (field.span, field.parts[0].shape)
+            for field in self._fields.values()
+            if field.parts[0].is_plain and field not in self._mirrored
+        }
         random, fields = np.random.default_rng(0), self._model.parameters
         self._generic_loss = random.standard_normal(self._model.user_size)
         self._generic_change = generic = np.zeros(self._model.slots.count)
@@ -89,18 +95,20 @@ class Derivatives:
         flat = np.zeros(self._model.slots.count)
         for key, value in items_of(changes, "parameters to their changes"):
             field = self.parameter(key)
-            flat[field.span] += field.pack(self._symmetric(field, _checked(value, field, "change")))
+            self._add(flat, field, _checked(value, field, "change"))
         return flat
 
     def pack_gradients(self, gradients: Any) -> Array:
         flat = np.zeros(self._model.user_size)
         for key, value in items_of(gradients, "variables to their gradients"):
             field = self.variable(key)
-            flat[field.span] += field.pack(_checked(value, field, "gradient"))
+            self._add(flat, field, _checked(value, field, "gradient"))
         return flat
 
     def read(self, field: Field, flat: Array) -> Array:
-        """A parameter's gradient. Leading axes are kept."""
+        """A variable's change or a parameter's gradient."""
+        if plain := self._plain.get(field):
+            return flat[plain[0]].reshape(plain[1]).copy()
         return self._symmetric(field, field.read(flat))
 
     def unpack(self, field: Field, own: Array) -> Array:
@@ -130,7 +138,7 @@ class Derivatives:
         """`Tracker.derivative`."""
         moved, doubt = self.forward(optimum, self.pack_changes(changes))
         warn_of(doubt)
-        return {variable: field.read(moved) for variable, field in self.variables}
+        return {variable: self.read(field, moved) for variable, field in self.variables}
 
     def gradients(
         self, optimum: Optimum, gradients: Any, parameters: Iterable[Any] | None
@@ -163,6 +171,12 @@ class Derivatives:
         axes = range(-len(of.parts[0].shape), 0)
         return np.moveaxis(of.parts[0].unpack(np.moveaxis(rows, 0, -1)), axes, range(len(axes)))
 
+    def _add(self, flat: Array, field: Field, value: Array) -> None:
+        if plain := self._plain.get(field):
+            flat[plain[0]] += value.ravel()
+        else:
+            flat[field.span] += field.pack(self._symmetric(field, value))
+
     def _symmetric(self, field: Field, value: Array) -> Array:
         return (value + value.swapaxes(-1, -2).conj()) / 2 if field in self._mirrored else value
 
@@ -183,12 +197,12 @@ def items_of(given: Any, meaning: str) -> Iterable[tuple[Any, Any]]:
 def _checked(value: Any, field: Field, noun: str) -> Array:
     packing = field.parts[0]
     try:
-        array = to_numbers(value)
+        array = value if type(value) is np.ndarray and value.dtype == float else to_numbers(value)
     except NotNumeric:
         array = np.array(np.nan)
     if array.shape == () or array.size == packing.size == 1:
         array = np.full(packing.shape, array.item())
-    has_kind = packing.is_complex or array.dtype.kind != "c"
+    has_kind = array.dtype.kind != "c" or packing.is_complex
     if array.shape != packing.shape or not has_kind or not np.isfinite(array).all():
         raise ModelError(
             f"The {noun} of {field.name} must be finite numbers of shape {packing.shape}, "

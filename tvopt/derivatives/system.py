@@ -33,6 +33,7 @@ _PIVOTED_DAMPING = 1e-13  # any less, and its residual would pass for rounding
 _YIELDING = 1e5  # times more damping, with which the other rows take a contradiction off equalities
 _DENSE = 1e-10  # the weight of a dense row, in the choice of pivots
 _ROUNDS = 20  # of refinement
+_SLOW = 0.7  # of the last round's change: refinement that settles more slowly is given up
 _ROUNDING = 4e-15  # of a residual, beside its terms
 _ROUGHLY, _CONSISTENT = 1e-11, 1e-9  # of a residual, beside the right-hand side
 _STIFFEST = 1e3  # of an unknown's curvature, after scaling
@@ -43,6 +44,7 @@ class _State(Record):
     live: int  # entries that are not zero, which come first
     rounds: int
     outcome: int
+    change: float  # of the residual, in the last round
     tolerance: float
     bends_equality: bool  # whether an equality has a share of a contradiction
 
@@ -149,14 +151,15 @@ class System:
 
     def _factor_with_pivoting(self) -> Callable[[Array], Array]:
         K, live = self._matrix, self._state.live
-        half = sp.coo_array((K.values[:live], (K.left[:live], K.right[:live])), 2 * K.signs.shape)
+        order, ends = len(K.signs), (K.left[:live], K.right[:live])
         yields = (K.signs < 0) & self.favours_equalities
         yields[K.equalities] = False
-        damping = _PIVOTED_DAMPING * K.signs * np.where(yields, _YIELDING, 1.0)
-        whole = sp.csr_array(half + half.T + sp.diags_array(K.diagonal + damping))
+        diagonal = K.diagonal + _PIVOTED_DAMPING * K.signs * np.where(yields, _YIELDING, 1.0)
+        i, j = (np.concatenate([*each, np.arange(order)]) for each in (ends, ends[::-1]))
         # A dense row that became a pivot early would fill in the factors, so it is made small.
-        weights = np.where(np.diff(whole.indptr) > 10 * math.sqrt(len(damping)), _DENSE, 1.0)
-        factors = splu(sp.csc_array(sp.diags_array(weights) @ whole))
+        weights = np.where(np.bincount(i) > 10 * math.sqrt(order), _DENSE, 1.0)
+        values = np.concatenate([K.values[:live], K.values[:live], diagonal]) * weights[i]
+        factors = splu(sp.csc_array((values, (i, j)), (order, order)), relax=1, panel_size=1)
         return lambda side: factors.solve(weights * side)
 
     def _substitute_pivoted(self) -> None:
@@ -291,7 +294,7 @@ def _take_step(solution: Floats, at: _Refinement, K: _Matrix) -> int:
     rounding = _ROUNDING * peak(terms, True)
     if not rounding < math.inf:
         return 0
-    if residual <= max(state.tolerance * size, rounding):
+    if residual <= max(state.tolerance * size, rounding * (state.rounds > 1)):
         state.outcome = SOLVED
     elif change <= rounding and residual <= _CONSISTENT * size:
         state.outcome = _NEARLY_SOLVED
@@ -299,4 +302,6 @@ def _take_step(solution: Floats, at: _Refinement, K: _Matrix) -> int:
         state.outcome = UNBALANCED if of_unknowns > of_rows else CONTRADICTED
         for i in K.equalities:
             state.bends_equality |= abs(fresh[i]) > max(rounding, residual / _YIELDING)
-    return -2 if state.outcome == UNSETTLED and state.rounds < _ROUNDS else 0
+    is_hopeless = state.rounds >= _ROUNDS or (state.rounds > 2 and change > _SLOW * state.change)
+    state.change = change
+    return -2 if state.outcome == UNSETTLED and not is_hopeless else 0
