@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import tvopt
 from tests.derivatives.differences import stepped
+from tests.solver.alone import only
 
 pytestmark = pytest.mark.filterwarnings("error::tvopt.KinkWarning")
 
@@ -68,12 +69,13 @@ def test_only_the_parameters_that_cross_a_kink_are_warned_of():
 
 def test_constraints_that_come_apart_are_met_halfway_and_equalities_hold():
     cost = cp.square(x - 2) + cp.square(y - 2)
-    tracker = stepped(cost, [x <= p, y <= q, x == y], {p: 1, q: 1})
+    with only("Clarabel"):  # which shares the multiplier out, where others give it to one row
+        tracker = stepped(cost, [x <= p, y <= q, x == y], {p: 1, q: 1})
     together = tracker.derivative({p: 1, q: 1})
     assert_allclose([together[x], together[y]], 1)
     with pytest.warns(tvopt.KinkWarning, match="kink"):
         apart, pulled = tracker.derivative({p: 1}), tracker.backward({x: 1})
-    assert apart[x] == pytest.approx(apart[y], abs=1e-4) and 0 <= apart[x] <= 1
+    assert apart[x] == pytest.approx(apart[y], abs=1e-4) and 0.1 < apart[x] < 0.9
     assert pulled[p] == pytest.approx(apart[x], abs=1e-9)
     assert pulled[p] + pulled[q] == pytest.approx(1)
 

@@ -73,6 +73,10 @@ def test_they_follow_steps_runs_restarts_and_copies():
 def test_a_model_without_parameters_or_costs():
     x = cp.Variable(2)
     assert stepped(cp.sum_squares(x - 1), [], {}).backward({x: [1, 1]}) == {}
+    one_off = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)))
+    one_off.solve(method="tvopt")
+    tvopt.derivative(one_off)
+    assert one_off.solver_stats.extra_stats.way == "Clarabel" and not x.delta.any()
     assert not stepped(0 * cp.sum(x), [], {}).is_differentiable()
 
 

@@ -1,7 +1,6 @@
 """Joins a `cp.Problem` to a solver: one lent by the models like it, or else one of its own."""
 
 import contextlib
-import copy
 import time
 import weakref
 from typing import Any, NamedTuple
@@ -15,7 +14,6 @@ from tvopt.compiler.source import Objects
 from tvopt.compiler.unpacking import Unpacker
 from tvopt.errors import ModelError, SignalError
 from tvopt.methods.exact import Exact
-from tvopt.muting import muted
 from tvopt.problem import Problem
 from tvopt.solve_method.model_solver import ModelSolver
 from tvopt.solve_method.one_off import solve_one_off
@@ -60,7 +58,7 @@ class Binding:
         self._method = Exact(**options)
         self._solver: ModelSolver | None = None
         self._problem: Problem | None = None  # the model itself, once that has been compiled
-        self._one_off: dict[Any, Any] | None = None  # the parameters' values, if it began so
+        self._was_one_off = False
 
     def solve(self, began: float) -> str | None:
         if self._solver is None or self._bounds.changed():
@@ -75,10 +73,9 @@ class Binding:
 
     def solved(self) -> Solved:
         if self._solver is None:
-            if self._one_off is None:
+            if not self._was_one_off:
                 raise ModelError(_NOT_SOLVED)
-            with muted():
-                self._compile().tracker.step(0.0, self._one_off)
+            self._compile().tracker.step(0.0)  # a one-off has no parameter that could have moved
         assert self._solver is not None
         variables = list(zip(self._objects.variables, self._solver.source.variables, strict=True))
         return Solved(self._solver, self._unpacker, variables, self._parameters)
@@ -86,13 +83,12 @@ class Binding:
     def _solve_first(self, began: float) -> str | None:
         self._solver = self._problem = None
         model = self._model()
-        outline = outline_of(model) if self._one_off is None else None
+        outline = None if self._was_one_off else outline_of(model)
         if outline is not None and (loan := STRUCTURES.lend(outline, self._method)):
             self._borrow(loan, outline)
             return self._solve_attached(began)
         if outline is not None and not self.options and solve_one_off(model, outline, began):
-            parameters = (each for each in outline.nodes if isinstance(each, cp.Parameter))
-            self._one_off = {each: copy.deepcopy(given_value(each)) for each in parameters}
+            self._was_one_off = True
             STRUCTURES.note(outline, self._method, None)
             return "optimal"
         solver = self._compile()
