@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -59,7 +58,7 @@ class Batch:
         self._derivatives: Callable[[], Derivatives] | None = None  # made when first called
         self._workers: list[Worker] = []
         self._kept: Blocks = {}  # the parameters' values, while there is no worker to hold them
-        self._seconds = math.inf  # that the last step's work took
+        self._seconds = 0.0  # that the last step's work took
         self._was_interrupted = False
         self.restart(start)
 
@@ -194,6 +193,7 @@ class Batch:
         shares = itertools.starmap(range, itertools.pairwise(edges))
         self._workers = [Worker(copy_of(shared), members, starts) for members in shares]
         self._formulas, self._starts, self._kept = formulas, starts, {}
+        self._seconds = 0.0  # a first step is Python's, and threads would only contend for it
 
     def _run(self, t: Any, blocks: Blocks) -> None:
         first, *others = self._workers

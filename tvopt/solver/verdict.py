@@ -53,9 +53,8 @@ class Verdict:
         self._workspace = workspace
         self.judgement = Judgement(accuracy=workspace.accuracy)
         self.best = TracedPoint(form, stage)
-        sizes = form.size, form.height, form.height, form.height, *[form.size] * 5
-        x, y, *sums = (Vector.scratch(size, stage) for size in sizes)
-        self.candidate = SimpleNamespace(x=x, y=y)
+        self.candidate = TracedPoint(form, stage, is_scratch=True)
+        sums = (Vector.scratch(size, stage) for size in [form.height] * 2 + [form.size] * 5)
         self.sums = SimpleNamespace(**dict(zip(Sums._fields, sums, strict=True)))
         self.coupling = Coupling.of(form)
         self.units, self.trust = workspace.scaling, workspace.scaling.trust

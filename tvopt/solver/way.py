@@ -32,8 +32,11 @@ class Point(NamedTuple):
 class TracedPoint:
     """Memory for a `Point`. `whole` is x and then y."""
 
-    def __init__(self, form: StandardForm, stage: Stage) -> None:
-        self.whole = Vector.variable(np.zeros(form.size + form.height), stage)
+    def __init__(self, form: StandardForm, stage: Stage, is_scratch: bool = False) -> None:
+        size = form.size + form.height
+        self.whole = (
+            Vector.scratch(size, stage) if is_scratch else Vector.variable(np.zeros(size), stage)
+        )
         self.x = self.whole[: form.size].stored()
         self.y = self.whole[form.size :].stored()
 

@@ -120,7 +120,7 @@ class SecondHomotopy(Homotopy):
 
     def __init__(self, workspace: Workspace, most_work: float) -> None:
         super().__init__(workspace, most_work)
-        self._start = TracedPoint(workspace.form, workspace.stage)
+        self._start = TracedPoint(workspace.form, workspace.stage, is_scratch=True)
         with workspace.block() as self.preparation:
             assign(self._start.whole, workspace.iterate.whole, workspace.stage)
 
