@@ -256,3 +256,11 @@ def test_an_inconclusive_solve_is_owned_up_to(monkeypatch):
     demand.value = 5.0
     with pytest.raises(tvopt.Error, match="could tell"):
         conflict_of(culprits)
+
+
+@pytest.mark.parametrize("outlier", [999.0, -5.0])
+def test_an_outlier_among_many_values_is_shown(outlier):
+    x, demand = cp.Variable(24), cp.Parameter(24, name="demand", value=np.full(24, 5.0))
+    demand.value[13] = outlier
+    text = str(tvopt.conflict(cp.Problem(cp.Minimize(0), [x >= demand, cp.sum(x) <= 100])))
+    assert f"demand[13] = {outlier:g}" in text and "18 more between those" in text

@@ -89,6 +89,10 @@ def test_another_form_is_refused_until_it_has_its_option(read, form):
         values_of(read(text, {}, encoding))
 
 
+def test_a_leading_zero_shows_a_decimal_comma(read):
+    assert read("time;north;south\n2024-02-01;0,105;1,250\n", {}).values.tolist() == [[0.105, 1.25]]
+
+
 def test_marks_for_missing_values(read):
     frame = read(PLAIN.replace("980.0", "-999").replace("3.125", "-"), {"na_values": ["-", -999]})
     assert np.array_equal(values_of(frame, missing="hold"), VALUES[[0, 0, 2]])

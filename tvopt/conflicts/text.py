@@ -10,6 +10,8 @@ from tvopt.model.terms import Terms
 from tvopt.packing import Array, Field
 from tvopt.wording import listed
 
+_EXTREMES = 3  # entries of a parameter that are shown, at each end
+
 
 def explanation(
     model: Model, theta: Array, terms: Terms, constraints: Sequence[int], doubtful: Sequence[int]
@@ -72,10 +74,17 @@ def _parameter_values(model: Model, theta: Array, terms: Terms) -> list[str]:
     lines = []
     for field in model.parameters:
         if len(entries := _entries(field, slots)):
-            value = field.read(theta)
-            named = (f"{field.name}{_index(k, value.shape)} = {value.flat[k]:.8g}" for k in entries)
-            lines.append(listed(named))
+            lines.append(_extremes(field.name, field.read(theta), entries))
     return lines
+
+
+def _extremes(name: str, value: Array, entries: Array) -> str:
+    """The least and the greatest of these entries, since an outlier is the likeliest culprit."""
+    order = entries[np.argsort(value.flat[entries].real, kind="stable")]
+    shown = np.union1d(order[:_EXTREMES], order[-_EXTREMES:])
+    named = ", ".join(f"{name}{_index(k, value.shape)} = {value.flat[k]:.8g}" for k in shown)
+    others = len(entries) - len(shown)
+    return named + (f" and {others} more between those" if others else "")
 
 
 def _entries(field: Field, places: Array) -> Array:

@@ -1,6 +1,7 @@
 """What all of tvopt's pictures share: axes, colours, long series and plain labels."""
 
 import importlib
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ GREY = "#666666"
 
 # More stretches than an axis has pixels, so that thinning cannot be seen.
 _STRETCHES = 2000
+_LABEL_WIDTH = 32  # characters; a longer label would squeeze the axes
 
 
 def axes(ax: Any = None) -> Any:
@@ -110,4 +112,4 @@ def legend(ax: Any, lines: Sequence[Any], labels: Sequence[str]) -> None:
     box = ax.legend(lines, ["-"] * len(lines), loc="upper left", bbox_to_anchor=(1, 1))
     box.set_frame_on(False)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(plain(label))
+        text.set_text(plain(textwrap.fill(label, _LABEL_WIDTH)))

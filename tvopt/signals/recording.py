@@ -42,7 +42,8 @@ class Recording:
             raise SignalError(
                 f"The table holds {fault.found}{self._place(fault.index)} where numbers are "
                 "expected. Keep only numeric columns, with the times as the index; pd.read_csv "
-                "reads markers of missing values with na_values=."
+                "reads decimal commas with decimal=, separated thousands with thousands=, and "
+                "markers of missing values with na_values=."
             ) from None
         if self.values.shape[:1] != (len(self.times),):
             raise SignalError(

@@ -141,7 +141,9 @@ def _finish(ax: Any, y: str, lines: dict[str, Any], total: int) -> Any:
 
 
 def _style(k: int) -> dict[str, Any]:
-    return {"color": PALETTE[k % len(PALETTE)], "linestyle": _DASHES[k // len(PALETTE)]}
+    """Neighbours differ in their dashes too, so that equal curves do not hide each other."""
+    turn, colour = divmod(k, len(PALETTE))
+    return {"color": PALETTE[colour], "linestyle": _DASHES[(turn + colour) % len(_DASHES)]}
 
 
 def _first_numeric_key(cases: CaseTable) -> str | None:
