@@ -1,5 +1,6 @@
 """`Problem`: a CVXPY model whose parameters are functions of time."""
 
+import copy
 import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -138,6 +139,13 @@ class Problem:
             f"<Problem with {len(source.variables)} variables, {len(source.constraints)} "
             f"constraints and {len(self._signals)} signals>"
         )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        """CVXPY's copies are new objects with new keys, which nothing that was compiled knows."""
+        parameters = (each for each in self._source.parameters if key_of(each) in self._signals)
+        signals = {each: self._signals[key_of(each)] for each in parameters}
+        parts = copy.deepcopy((self.objective, self.constraints, signals), memo)
+        return type(self)(*parts[:2], signals=parts[2])
 
     @cached_property
     def _model(self) -> Model:
