@@ -6,7 +6,8 @@ called directly on CVXPY's canonical data, which are made and mapped back off th
 shown in the quickest of its settings. A time is the mean of the best pass, less its first sample.
 
 The error is that of the loss's slope towards the next sample, over the root mean square of the true
-slopes. These are central differences of the oracle's solutions, where its two sides agree.
+slopes. These are central differences of the oracle's solutions, where those are unique and the two
+sides agree.
 """
 
 import argparse
@@ -30,7 +31,8 @@ from benchmarks.tables import micro, ratio, table
 
 SAMPLES, CHECKED_EVERY = 100, 5
 PASSES, SECONDS = 3, 1.0  # over the samples; a setting that takes longer is cut short
-STEP, BEND = 1e-4, 1e-3  # of a central difference, and by how much its sides may disagree
+STEPS = 1e-3, 1e-4  # of a central difference; the shorter has more of the oracle's noise
+BEND = 1e-3  # by how much its sides may disagree
 
 # Takes a sample's number, and is timed. What it returns gives the slope, and is not.
 Pass = Callable[[int], Callable[[], float]]
@@ -139,10 +141,23 @@ def true_slopes(recording: Recording) -> dict[int, np.ndarray]:
         oracle.solve()
         return recording.x.value.copy()
 
+    def is_unique(k: int) -> bool:
+        """Whether a linear program's solution stays when its costs are tilted to either side."""
+        model, x, vertex = recording.problem, recording.x, solution(k, 0.0)
+        size = BEND * abs(recording.costs[k]) / recording.size / np.sqrt(x.size)
+        tilt = cp.vdot(size * np.random.default_rng(k).standard_normal(x.shape), x)
+        for objective in model.objective.expr + tilt, model.objective.expr - tilt:
+            Oracle(cp.Problem(type(model.objective)(objective), model.constraints)).solve()
+            if np.linalg.norm(x.value - vertex) > 1e-6 * recording.size:
+                return False
+        return True
+
     for k in range(1, SAMPLES, CHECKED_EVERY):
-        left, right = np.diff([solution(k, h) for h in (-STEP, 0, STEP)], axis=0) / STEP
-        if np.linalg.norm(right - left) <= BEND * np.linalg.norm(right + left):
-            found[k] = (left + right) / 2
+        for h in STEPS if recording.is_unique or is_unique(k) else ():
+            left, right = np.diff([solution(k, each) for each in (-h, 0, h)], axis=0) / h
+            if np.linalg.norm(right - left) <= BEND * np.linalg.norm(right + left):
+                found[k] = (left + right) / 2
+                break
     return found
 
 
@@ -176,7 +191,7 @@ def measure(name: str, make: Callable[[], Pass], truth: dict[int, float], size: 
     except Exception as error:
         if not name or isinstance(error, ImportError):
             raise
-        print(f"{name} failed: {error}"[:100], flush=True)
+        print(f"The setting {name!r} is left out: {error}"[:100], flush=True)
         return Result(np.inf, [], name)
     return Result(min(means), list(errors.values()), name)
 
