@@ -191,7 +191,7 @@ def _shrink_to(units: Floats, numbers: Floats) -> None:
     for j in range(len(units)):
         level = max(level, abs(numbers[j]) / units[j])
     if _NOISE < level < 1.0:
-        scale(units, units, level)
+        scale(units, units, 16.0 ** math.ceil(math.log2(level) / 4))  # so that they seldom change
 
 
 @kernel

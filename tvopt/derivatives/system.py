@@ -110,6 +110,7 @@ class System:
             Instruction(_assemble, K, rows, plain, *W, rays),
             Instruction(_equilibrate, K, *ends, *conditions.units, work),
             Instruction(_store, stored, K, *ends, places),
+            Instruction(_skip_if_same, np.zeros(len(stored)), stored),
             Instruction(ldl.factor, factors, stored, *L, *pattern.by_rows(), work),
         ]
         both = 2 * (pattern.position, *L, factors)
@@ -258,6 +259,16 @@ def _store(stored: Floats, K: _Matrix, left: Indices, right: Indices, places: In
         K.diagonal[i] = K.diagonal[i] * K.scales[i] ** 2 if K.scales[i] else K.signs[i]
         damped = K.diagonal[i] + _DAMPING * K.signs[i]
         stored[places[len(left) + i]] += damped if K.scales[i] else ldl.ABSENT
+
+
+@kernel
+def _skip_if_same(former: Floats, stored: Floats) -> int:
+    """A quadratic program keeps its factors for as long as it keeps its active set."""
+    is_same = True
+    for k in range(len(stored)):
+        is_same &= former[k] == stored[k]
+        former[k] = stored[k]
+    return int(is_same)
 
 
 @kernel
