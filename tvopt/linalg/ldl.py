@@ -11,6 +11,7 @@ from tvopt.jit.kernel import Floats, Indices, indices, kernel
 from tvopt.packing import Array, fixed
 
 ABSENT = 1e200  # a diagonal entry of this size takes its row and column out of the system
+_LONG = 12  # entries of a column, from which a dense loop pays
 
 
 class Elimination:
@@ -69,7 +70,14 @@ def factor(
             if out[first] == 0.0:
                 continue
             multiple = out[first] / inverse[k]
-            for p in range(first, starts[k + 1]):
+            last = starts[k + 1]
+            if last - first >= _LONG and rows[last - 1] + first + 1 == j + last:
+                # The rows have no gap, as where the factor has filled in, so this vectorizes.
+                target, source = work[j:], out[first:last]
+                for p in range(len(source)):
+                    target[p] -= multiple * source[p]
+                continue
+            for p in range(first, last):
                 work[rows[p]] -= multiple * out[p]
         inverse[j] = 1.0 / work[j] if abs(work[j]) < ABSENT / 2 else 0.0
         for p in range(starts[j], starts[j + 1]):
