@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tvopt
+from benchmarks import workloads
 from tests.solver.alone import Alone
 from tvopt.solver.separable.system import Plan
 
@@ -162,6 +163,15 @@ def test_kinks_may_lie_side_by_side(name, dust):
         values[market.held] += dust * market.rng.lognormal(0, 2, SIZE)
         assert market.alone.step(values).iterations <= 70
         market.assert_solved()
+
+
+def test_a_lasso_with_nearly_as_many_features_in_use_as_rows():
+    workload = workloads.lasso(1200, 300)
+    alone, [(b, signal)] = Alone("separable", workload.problem), workload.signals.items()
+    for t in workload.times[:12]:
+        assert alone.step({b: signal(t)}).iterations <= (30 if t else 150)
+        assert alone.tracker.status == "optimal"
+    assert np.count_nonzero(alone.tracker.value(workload.x)) > 0.8 * b.size
 
 
 def test_a_pickled_tracker_goes_on_with_the_same_bits():

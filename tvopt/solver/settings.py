@@ -168,6 +168,7 @@ LAST_TETHER = 1e-6  # a scalar then keeps ten digits
 EASY_ROUND = 5  # steps; one that takes more is taken to zigzag
 LINGERING = 0.3  # the share of its last compliance that a scalar then keeps where it is held
 INEXACT = 0.03  # the residual that ends a round, beside how far the round has moved z
+TIGHTENING = 0.5  # of that residual, each round at least; the errors then have a finite sum
 LAST_STEP = 1e-8  # beside the point; Newton's method leaves its square
 LAST_ROUNDS = 10  # in which only multipliers move, since degenerate ones may never come to rest
 RESTARTS = 4  # from a point that has failed the verdict; each takes only those last rounds

@@ -53,6 +53,7 @@ class _State(Record):
     reach: float  # how far a multiplier that no free scalar resists may move, scaled
     least_damping: float
     size: float  # of z, scaled
+    allowed: float  # the most residual with which this round may end
     steps_left: int
     restarts_left: int
     round_steps: int  # so far
@@ -200,7 +201,7 @@ def _is_over(state: _State, progress: Progress) -> bool:
 def _begin(run: _Iteration) -> None:
     state, response = run.state, run.response
     state.tether, state.least_damping = settings.FIRST_TETHER, settings.LEAST_DAMPING
-    state.reach, state.round_steps = 1.0, 0
+    state.reach, state.allowed, state.round_steps = 1.0, math.inf, 0
     state.rounds_left = settings.LAST_ROUNDS
     for j in range(len(response.z)):
         response.tether[j] = _tether(run, j)
@@ -291,8 +292,11 @@ def _is_spent(run: _Iteration, meter: Meter) -> bool:
     count_iteration(meter, residual, state.tether * moved)
     meter.progress.factorizations += 1
 
-    state.starts_round = residual <= max(settings.INEXACT * moved, settings.LAST_STEP * state.size)
+    # A looser tether moves z further, which must not excuse ever larger residuals.
+    allowed = min(settings.INEXACT * moved, state.allowed)
+    state.starts_round = residual <= max(allowed, settings.LAST_STEP * state.size)
     if state.starts_round:
+        state.allowed = settings.TIGHTENING * allowed
         _start_round(run)
         residual = _residual(run)
     # A round that zigzags over the same kinks goes on counting a scalar that was lately free.
