@@ -22,7 +22,7 @@ REPEATS = 3
 _REPLAY_SECONDS = 1.0  # no further replay begins after so long
 _TOLERANCES = [10.0**-digits for digits in range(2, 15)]
 _GRACE = 20  # samples whose time a tool may spend before it can be dropped
-_HOPELESS_SECONDS = 1.0  # a tool that is wrong after so long on the first sample is not retried
+_HOPELESS_SECONDS = 1.0  # a tool that is wrong after so much more than its set-up is not retried
 _PEER_MARGIN, _LOOP_MARGIN = 1.5, 1.1  # loops differ little, since CVXPY takes most of the time
 
 
@@ -141,6 +141,7 @@ def _loosest(
     name: str, make: Callable[[float], Tool], recording: Recording, budget: float
 ) -> _Entry | None:
     """The tool at its loosest accurate tolerance, until it exceeds `budget` seconds a sample."""
+    set_up = np.inf  # its quickest first sample
     for tolerance in _TOLERANCES:
         maker, label = partial(make, tolerance), f"{name} at {tolerance:.0e}"
         taken, spent = [], 0.0
@@ -156,7 +157,8 @@ def _loosest(
                 return _Entry(maker, _score(label, taken))
         except (cp.SolverError, ValueError):  # CVXPY raises either when a solver fails
             continue
-        if taken[0].seconds > _HOPELESS_SECONDS:
+        set_up = min(set_up, taken[0].seconds)
+        if taken[0].seconds > set_up + _HOPELESS_SECONDS:
             return None
     return None
 

@@ -216,7 +216,7 @@ ORACLES = {
     spring_chain: (cp.CLARABEL, 1e-15),
     day_ahead: (cp.HIGHS, 1e-9),
     charging_park: (cp.CLARABEL, 1e-15),
-    lasso_path: (cp.CLARABEL, 1e-15),
+    lasso_path: (cp.OSQP, 1e-10),  # an interior point is 2e-5 off where the first feature enters
     classifier: (cp.CLARABEL, 1e-15),
     precision: (cp.SCS, 1e-11),
 }
