@@ -15,6 +15,7 @@ from benchmarks import applications
 from benchmarks.tables import micro, ratio, table
 
 _SKIPPED = 3  # samples, in which a tracker fits its scaling or its steps
+_REPLAYS = 2  # of each batch, whose steps are credited with their least time
 _LEG = 60  # samples between two waypoints
 
 
@@ -90,11 +91,15 @@ def main() -> None:
         "trackers in turn": (in_turn, memory, None),
     }
     batches = [problem.batch(size, method, threads=threads) for threads in (1, 2)]
-    for name, batch in zip(("batch, one thread", "batch, two threads"), batches, strict=True):
+    named = dict(zip(("batch, one thread", "batch, two threads"), batches, strict=True))
+    for name, batch in named.items():
         before = resident()
         seconds = fly(batch, samples, drone.x, found)
         memory = resident() - before
         results[name] = seconds, memory, np.abs(found - expected).max() / np.abs(expected).max()
+    for name, batch in _REPLAYS * [*named.items()]:  # in turns, since the machine's speed wanders
+        batch.restart()
+        np.minimum(results[name][0], fly(batch, samples, drone.x, found), out=results[name][0])
 
     print(f"{size:,} drones, {options.samples} samples, by {method!r}. Figures are per drone.")
     steps, rows = [seconds[_SKIPPED:].mean() / size for seconds, *_ in results.values()], []

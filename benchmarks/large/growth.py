@@ -18,7 +18,6 @@ from benchmarks.tables import ratio, table
 SIZES = [
     ("factor_portfolio", "assets", 1000),
     ("market_impact", "assets", 200),
-    ("classifier", "window", 1000),
     ("charging_park", "cars", 80),
     ("charging_park", "slots", 48),
     ("day_ahead", "hours", 24),
