@@ -69,6 +69,7 @@ def against_direct_solvers(races: list[Race]) -> None:
 
 
 def defaults(races: list[Race]) -> None:
+    """Beside the best other method at its defaults, with no inner solve and in equal time."""
     rows = [
         [
             each.case.name,
