@@ -1,8 +1,8 @@
 """Prints the tables on tuning, the longest step and the error bound.
 
-The error is that of ADMM at one step a sample, over the second half. The best fixed step is searched
-with hindsight. A change with units is the largest factor, up or down, with the cost, the variable or
-one of the first four constraints multiplied by 1e±4.
+The error is that of ADMM at one step a sample, over the second half. The best fixed step is
+searched with hindsight. A change with units is the largest factor, up or down, with the cost, the
+variable or one of the first four constraints multiplied by 1e±4.
 
 Name models to run only those: `python -m benchmarks.tuning drone arm`.
 """
