@@ -39,9 +39,13 @@ FIRST_RIGHT_IN = {
         "test_an_atom_reaches_the_optimum[quantum_cond_entr]",
         "test_an_atom_reaches_the_optimum[quantum_rel_entr]",
         "test_complex_vectors[denominator]",
+        "test_attributes_alone_can_be_at_fault",
+        "test_infinite_limits_and_derived_or_called_parameters",
     ],
     ("scs", "3.4.0"): [
         "test_terms_with_a_prox[entr]",
+        "test_every_kind_is_optimal_in_plain_units[quadratic_over_linear]",
+        "test_a_tracker_keeps_its_word_under_every_change",
         "test_values_multipliers_and_objective_are_cvxpys[SOCP]",
         "test_the_catalogue_needs_no_inner_solve[norm2-admm]",
         "test_the_catalogue_needs_no_inner_solve[norm2-douglas_rachford]",
