@@ -20,7 +20,7 @@ from tvopt.solver.way import CompiledWay, Way, Workspace
 
 
 class Ladder:
-    """No way may take much more work than an interior-point method would from a cold start.
+    """The ways of one model, traced and ready to run.
 
     Attributes:
         ways: The quickest first, and the libraries last.
@@ -118,4 +118,5 @@ class Ladder:
 
 
 def _cold_work(step: NewtonStep) -> float:
+    """Of an interior-point method from a cold start, which a warm way should not much exceed."""
     return settings.CALL_WORK + settings.INTERIOR_STEPS * step.work

@@ -25,9 +25,9 @@ from tvopt.linalg.lapack import add_gram, cholesky
 from tvopt.model.indexing import expand_ranges
 from tvopt.packing import Array
 from tvopt.solver import settings
+from tvopt.solver.settings import VECTORIZED
 
 _PANEL = 128  # rows that one call of BLAS takes
-_VECTORIZED = 8  # neighbouring entries
 
 
 class Coupling(NamedTuple):
@@ -135,7 +135,7 @@ class System:
 @routine
 def _is_unbroken(rows: Indices, first: int, last: int) -> bool:
     count = int(last) - int(first)
-    return count >= _VECTORIZED and rows[first + count - 1] - rows[first] == count - 1
+    return count >= VECTORIZED and rows[first + count - 1] - rows[first] == count - 1
 
 
 @routine
@@ -187,7 +187,7 @@ def _assemble(factors: _Factors, C: Coupling, theta: Floats, damping: Floats) ->
                 S[factors.pair_places[pair]] += weighted * C.values[q]
                 pair += 1
             _add_entries(W[C.rows[p]], weighted, C, middle, last, local)
-        if settings.BLAS_SPEED * (last - middle) ** 2 <= dense**2 or last - middle < _VECTORIZED:
+        if settings.BLAS_SPEED * (last - middle) ** 2 <= dense**2 or last - middle < VECTORIZED:
             for p in range(middle, last):
                 _add_entries(G[C.rows[p] - local], theta[j] * C.values[p], C, middle, p + 1, local)
             continue
